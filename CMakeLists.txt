@@ -1,0 +1,45 @@
+cmake_minimum_required(VERSION 3.20...4.0)
+project(pyfracvar LANGUAGES C CXX)
+
+option(PYFRACVAR_WERROR "Treat compiler warnings as errors" OFF)
+option(PYFRACVAR_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+
+find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(pybind11 CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+if(PYFRACVAR_SANITIZE)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+
+# -Wno-psabi: wide vectors are only passed between functions that are inlined (see simd.hpp).
+set(warnings -Wall -Wextra -Wshadow -Wno-psabi $<$<BOOL:${PYFRACVAR_WERROR}>:-Werror>)
+
+file(GLOB kernel_sources CONFIGURE_DEPENDS src/cpp/*.cpp)
+add_library(kernels STATIC ${kernel_sources})
+target_include_directories(kernels PUBLIC src/cpp)
+target_compile_options(kernels PRIVATE ${warnings} -ffp-contract=fast -fno-math-errno)
+target_link_libraries(kernels PUBLIC Threads::Threads)
+
+file(GLOB binding_sources CONFIGURE_DEPENDS src/cpp/bindings/*.cpp)
+pybind11_add_module(_core NO_EXTRAS ${binding_sources})
+target_compile_options(_core PRIVATE ${warnings})
+target_link_libraries(_core PRIVATE kernels)
+install(TARGETS _core DESTINATION pyfracvar)
+
+# Each src/pyfracvar/NAME.pyx becomes the extension pyfracvar.NAME.
+include(UseCython)
+file(GLOB cython_sources CONFIGURE_DEPENDS src/pyfracvar/*.pyx)
+foreach(source IN LISTS cython_sources)
+  get_filename_component(name ${source} NAME_WE)
+  cython_transpile(${source} LANGUAGE CXX OUTPUT_VARIABLE generated)
+  python_add_library(${name} MODULE ${generated} WITH_SOABI)
+  target_link_libraries(${name} PRIVATE kernels)
+  install(TARGETS ${name} DESTINATION pyfracvar)
+endforeach()

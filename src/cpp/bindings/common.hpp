@@ -1,0 +1,28 @@
+// What the bindings of all topics share.
+#pragma once
+
+#include <pybind11/numpy.h>
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+namespace fracvar::bindings {
+
+namespace py = pybind11;
+
+// An input: converted to contiguous doubles if it is not that already.
+using Input = py::array_t<double, py::array::c_style | py::array::forcecast>;
+// An output. Bind it with py::arg(...).noconvert(), or the result goes to a temporary copy.
+using Output = py::array_t<double, py::array::c_style>;
+
+// The Poll of a kernel that runs without the GIL: lets Ctrl-C through.
+inline void check_signals() {
+  py::gil_scoped_acquire gil;
+  if (PyErr_CheckSignals() != 0) throw py::error_already_set();
+}
+
+// A static Topic in each file of bindings/ makes one submodule of _core.
+struct Topic {
+  Topic(const char* name, void (*bind)(py::module_&));
+};
+
+}  // namespace fracvar::bindings

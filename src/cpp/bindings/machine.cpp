@@ -1,0 +1,30 @@
+#include <algorithm>
+#include <string>
+#include <vector>
+
+#include "bindings/common.hpp"
+#include "simd.hpp"
+#include "threads.hpp"
+
+namespace fracvar::bindings {
+namespace {
+
+std::vector<std::string> instruction_sets() {
+  std::vector<std::string> names{"portable", "avx2", "avx512"};
+  names.resize(static_cast<int>(best_isa()) + 1);
+  return names;
+}
+
+const Topic topic("machine", [](py::module_& m) {
+  m.def("instruction_sets", &instruction_sets);
+  m.def("instruction_set", [] { return instruction_sets()[static_cast<int>(current_isa())]; });
+  m.def("set_instruction_set", [](const std::string& name) {
+    const auto names = instruction_sets();
+    set_isa(static_cast<Isa>(std::find(names.begin(), names.end(), name) - names.begin()));
+  });
+  m.def("thread_count", &thread_count);
+  m.def("set_thread_count", &set_thread_count);
+});
+
+}  // namespace
+}  // namespace fracvar::bindings

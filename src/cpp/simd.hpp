@@ -1,0 +1,69 @@
+// Vector instructions, chosen at run time.
+//
+// A kernel is a generic lambda over a vector width. `dispatch` inlines it, with all that it
+// calls, into one function per instruction set, so no other code needs those instructions.
+#pragma once
+
+#include <cstring>
+#include <type_traits>
+
+namespace fracvar {
+
+enum class Isa { portable, avx2, avx512 };
+
+Isa best_isa();
+Isa current_isa();
+// Throws std::invalid_argument if the processor lacks `isa`.
+void set_isa(Isa isa);
+
+template <int W>
+using Width = std::integral_constant<int, W>;
+
+template <int W, class T = double>
+struct VectorOf {
+  typedef T type __attribute__((vector_size(sizeof(T) * W)));
+};
+
+template <int W, class T = double>
+using Vec = typename VectorOf<W, T>::type;
+
+template <int W, class T>
+inline Vec<W, T> load(const T* from) {
+  Vec<W, T> value;
+  std::memcpy(&value, from, sizeof value);
+  return value;
+}
+
+template <int W, class T>
+inline void store(T* to, Vec<W, T> value) {
+  std::memcpy(to, &value, sizeof value);
+}
+
+#if defined(__x86_64__)
+template <class Kernel>
+__attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"), flatten)) void run_avx512(
+    Kernel& kernel) {
+  kernel(Width<8>{});
+}
+
+template <class Kernel>
+__attribute__((target("avx2,fma"), flatten)) void run_avx2(Kernel& kernel) {
+  kernel(Width<4>{});
+}
+#endif
+
+template <class Kernel>
+__attribute__((flatten)) void run_portable(Kernel& kernel) {
+  kernel(Width<2>{});
+}
+
+template <class Kernel>
+void dispatch(Kernel&& kernel) {
+#if defined(__x86_64__)
+  if (current_isa() == Isa::avx512) return run_avx512(kernel);
+  if (current_isa() == Isa::avx2) return run_avx2(kernel);
+#endif
+  run_portable(kernel);
+}
+
+}  // namespace fracvar

@@ -1,0 +1,43 @@
+"""Fractional calculus of variations and optimal control.
+
+Names load on first use, so that work on arrays never pays for importing SymPy.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_MODULES = {
+    "errors": "ProblemError ConvergenceError InfeasibleError UnboundedError IllPosedWarning",
+    "operators": "derivative integral gl_weights mittag_leffler HistorySum get_threads set_threads",
+    "model.symbols": "t functions RiemannLiouville Caputo Hadamard RiemannLiouvilleIntegral "
+    "HadamardIntegral",
+    "model.sampled": "sampled",
+    "model.problem": "Problem Free",
+    "model.conditions": "euler_lagrange hamiltonian_system",
+    "results.solution": "Solution",
+    "results.storage": "load",
+    "methods.solve": "solve",
+    "methods.direct": "Direct",
+    "methods.spectral": "Spectral",
+    "methods.moments": "Moments",
+    "methods.integer_expansion": "IntegerExpansion",
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
+_SUBPACKAGES = ("expansions", "gallery")
+
+__all__ = [*_HOMES, *_SUBPACKAGES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

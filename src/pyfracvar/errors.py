@@ -1,0 +1,27 @@
+"""The ways in which a call fails."""
+
+from typing import Any
+
+
+class ProblemError(ValueError):
+    """The statement of a problem, or an argument, is wrong."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solve did not get there. `solution` is the last iterate, if there was one."""
+
+    def __init__(self, message: str, solution: Any = None) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+
+class InfeasibleError(ConvergenceError, ProblemError):
+    """No trajectory near the last iterate meets all constraints."""
+
+
+class UnboundedError(ConvergenceError, ProblemError):
+    """The cost improves without limit, so the goal cannot be reached."""
+
+
+class IllPosedWarning(UserWarning):
+    """The problem has no solution, although a mesh returns numbers for it."""

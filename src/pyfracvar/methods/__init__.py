@@ -1,0 +1,1 @@
+"""The methods: a Problem in, a Solution out."""

@@ -1,0 +1,1 @@
+"""The statement of a problem, its checks, and its reduction to integral form."""

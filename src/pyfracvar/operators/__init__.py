@@ -1,0 +1,1 @@
+"""Fractional calculus on arrays."""

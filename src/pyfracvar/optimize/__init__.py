@@ -1,0 +1,1 @@
+"""The Newton and interior-point driver with its linear solvers; no fractional calculus."""

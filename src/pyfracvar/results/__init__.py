@@ -1,0 +1,1 @@
+"""What a solve returns: its curves, their storage and their pictures."""
