@@ -1,0 +1,173 @@
+// The inner loops of the history sum: small matrix products over a panel of consecutive blocks.
+// history_tables.hpp explains the steps. Call these inside `dispatch`.
+#pragma once
+
+#include <algorithm>
+#include <cfloat>
+#include <cstdint>
+
+#include "history_tables.hpp"
+#include "simd.hpp"
+
+namespace fracvar {
+
+// Each mode is high + low. A slow one adds up millions of terms, and `low` keeps their rounding.
+struct ModeState {
+  alignas(64) double high[HistoryTables::most_modes] = {};
+  alignas(64) double low[HistoryTables::most_modes] = {};
+};
+
+template <int W>
+class Panel {
+  static constexpr int block = HistoryTables::block, gap = HistoryTables::gap;
+  static constexpr int rank = HistoryTables::rank, lanes = HistoryTables::lanes;
+  static constexpr int most_modes = HistoryTables::most_modes;
+  // Six rows of two vectors, with their operands, fill the 16 registers of AVX2.
+  static constexpr int tile_rows = 6, columns = 2 * W;
+
+ public:
+  static constexpr int most_blocks = 2 * tile_rows, samples = most_blocks * block;
+
+  explicit Panel(const HistoryTables& tables) : tables_(tables) {}
+
+  // Moves the first `modes` modes on by `blocks` blocks. `x` starts `gap` samples before them.
+  void absorb(const double* x, int blocks, int modes, ModeState& state) {
+    for_rows(blocks, [&](auto rows, int b) { advance<rows()>(x + b * block, modes, state); });
+    renormalise(modes, state);
+  }
+
+  // As absorb, with all modes, and calls emit(index, vector) for the outputs of the blocks.
+  template <class Emit>
+  void evaluate(const double* x, int blocks, ModeState& state, Emit emit) {
+    for_rows(blocks, [&](auto rows, int b) {
+      advance<rows()>(x + b * block, tables_.modes, state);
+      observe<rows()>();
+      expand<rows()>(x + b * block, [&](int i, Vec<W> value) { emit(b * block + i, value); });
+    });
+    renormalise(tables_.modes, state);
+  }
+
+ private:
+  template <int R>
+  struct Tile {
+    Vec<W> sum[R][2] = {};
+
+    // sum += a b, for R rows of a and `count` rows of b.
+    void multiply(const double* a, int a_stride, const double* b, int b_stride, int count,
+                  int second = W) {
+#pragma GCC unroll 2
+      for (int k = 0; k < count; ++k, b += b_stride) {
+        const Vec<W> left = load<W>(b), right = load<W>(b + second);
+#pragma GCC unroll 8
+        for (int r = 0; r < R; ++r) {
+          sum[r][0] += a[r * a_stride + k] * left;
+          sum[r][1] += a[r * a_stride + k] * right;
+        }
+      }
+    }
+
+    template <class Visit>
+    void each(Visit visit) const {
+#pragma GCC unroll 8
+      for (int r = 0; r < R; ++r) visit(r, 0, sum[r][0]), visit(r, W, sum[r][1]);
+    }
+  };
+
+  template <class Work>
+  static void for_rows(int blocks, Work work) {
+    int b = 0;
+    for (; b + tile_rows <= blocks; b += tile_rows) work(Width<tile_rows>{}, b);
+    if (b + 4 <= blocks) work(Width<4>{}, b), b += 4;
+    if (b + 2 <= blocks) work(Width<2>{}, b), b += 2;
+    if (b < blocks) work(Width<1>{}, b);
+  }
+
+  // Leaves in `history_` the modes as they were before each block.
+  template <int R>
+  void advance(const double* x, int modes, ModeState& state) {
+    const int padded = (modes + columns - 1) / columns * columns;
+    for (int c = 0; c < tables_.depth[padded - 1]; c += columns) {
+      Tile<R> tile;
+      tile.multiply(x, block, &tables_.compress[c], rank, block);
+      tile.each([&](int r, int i, Vec<W> value) { store<W>(&moments_[r][c + i], value); });
+    }
+    for (int m = 0; m < modes; m += columns) {
+      Tile<R> tile;
+      tile.multiply(moments_[0], rank, &tables_.excite[m], most_modes,
+                    tables_.depth[m + columns - 1]);
+#pragma GCC unroll 2
+      for (int v = 0; v < 2; ++v) {
+        const int at = m + v * W;
+        Vec<W> low = load<W>(state.low + at);
+        const Vec<W> high = load<W>(state.high + at), decay = load<W>(&tables_.decay[at]);
+#pragma GCC unroll 8
+        for (int r = 0; r < R; ++r) {
+          const Vec<W> mode = high + low;
+          store<W>(&history_[r][at], mode);
+          low = (low + tile.sum[r][v]) + decay * mode;
+        }
+        store<W>(state.low + at, low);
+      }
+    }
+  }
+
+  template <int R>
+  void observe() {
+    for (int c = 0, m = 0; c < rank; c += columns) {
+      while (m < tables_.modes && tables_.depth[m] <= c) ++m;
+      Tile<R> tile;
+      tile.multiply(history_[0] + m, most_modes, tables_.observe.data() + m * rank + c, rank,
+                    tables_.modes - m);
+      tile.each([&](int r, int i, Vec<W> value) { store<W>(&moments_[r][c + i], value); });
+    }
+  }
+
+  template <int R, class Emit>
+  void expand(const double* x, Emit emit) const {
+    const double* diagonal = &tables_.near[lanes * lanes];
+    for (int c = 0; c < block; c += columns) {
+      Tile<R> tile;
+      tile.multiply(x, block, diagonal + (c + gap) * lanes, -lanes, c + gap + 1, W * lanes);
+      // On the diagonal, later samples are masked out: zero weights would let their NaN through.
+      const double* own = x + gap + c;
+#pragma GCC unroll 16
+      for (int k = 1; k < columns; ++k) {
+        const Vec<W> weights = load<W>(diagonal - k % W * lanes);
+        const Vec<W> full = load<W>(diagonal + (k < W ? W - k : 0) * lanes);
+#pragma GCC unroll 8
+        for (int r = 0; r < R; ++r) {
+          const Vec<W> sample = own[r * block + k] - Vec<W>{};
+          if (k < W) tile.sum[r][1] += full * sample;
+          tile.sum[r][k / W] += weights * from_lane(k % W, sample);
+        }
+      }
+      // The far field comes last, as in an integral it is the largest part.
+      tile.multiply(moments_[0], rank, &tables_.expand[c], block, rank);
+      tile.each([&](int r, int i, Vec<W> value) { emit(r * block + c + i, value); });
+    }
+  }
+
+  static Vec<W> from_lane(int first, Vec<W> value) {
+    Vec<W, std::int64_t> mask;
+#pragma GCC unroll 8
+    for (int lane = 0; lane < W; ++lane) mask[lane] = lane < first ? 0 : -1;
+    return reinterpret_cast<Vec<W>>(reinterpret_cast<Vec<W, std::int64_t>>(value) & mask);
+  }
+
+  // Also drops subnormal modes, which can stay for ever and are slow on many processors.
+  static void renormalise(int modes, ModeState& state) {
+    for (int m = 0; m < modes; m += W) {
+      const Vec<W> high = load<W>(state.high + m), low = load<W>(state.low + m);
+      const Vec<W> sum = high + low;
+      const auto tiny = (sum < DBL_MIN) & (sum > -DBL_MIN);
+      store<W>(state.high + m, tiny ? Vec<W>{} : sum);
+      store<W>(state.low + m, tiny ? Vec<W>{} : low - (sum - high));
+    }
+  }
+
+  const HistoryTables& tables_;
+  alignas(64) double moments_[tile_rows][rank];
+  alignas(64) double history_[tile_rows][most_modes];
+};
+
+}  // namespace fracvar

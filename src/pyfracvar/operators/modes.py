@@ -1,0 +1,34 @@
+"""Short sums of exponentials that match a scheme's weights, for preconditioners."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from pyfracvar._arrays import Array
+from pyfracvar._core import history
+
+
+@lru_cache(maxsize=256)
+def fit_modes(scheme: str, order: float, n: int, count: int) -> tuple[Array, Array]:
+    """At most `count` rates s and coefficients c with w_k ≈ Σ c exp(−k s) for 1 ≤ k < n."""
+    if order == -1:
+        return np.zeros(1), np.ones(1)
+    low, high = 0.1, 35.0
+    best = _quadrature(scheme, order, n, np.exp(-low))
+    for _ in range(10):
+        middle = (low + high) / 2
+        trial = _quadrature(scheme, order, n, np.exp(-middle))
+        if len(trial[0]) <= count:
+            low, best = middle, trial
+        else:
+            high = middle
+    return best[0][:count], best[1][:count]
+
+
+def _quadrature(scheme: str, order: float, n: int, tolerance: float) -> tuple[Array, Array]:
+    if scheme == "gl":
+        return history.modes(scheme, order, 1, n, tolerance)
+    rates, coefficients = history.modes(scheme, order, 2, n, tolerance)
+    missing = history.weights(scheme, order, 1, 1)[0] - coefficients @ np.exp(-rates)
+    fastest = 1 - np.log(tolerance)
+    return np.append(rates, fastest), np.append(coefficients, missing * np.exp(fastest))
