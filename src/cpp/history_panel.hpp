@@ -36,15 +36,21 @@ class Panel {
     renormalise(modes, state);
   }
 
-  // As absorb, with all modes, and calls emit(index, vector) for the outputs of the blocks.
-  template <class Emit>
-  void evaluate(const double* x, int blocks, ModeState& state, Emit emit) {
+  // As absorb, with all modes, and writes the outputs of the blocks.
+  void evaluate(const double* x, int blocks, ModeState& state, double* out) {
     for_rows(blocks, [&](auto rows, int b) {
       advance<rows()>(x + b * block, tables_.modes, state);
       observe<rows()>();
-      expand<rows()>(x + b * block, [&](int i, Vec<W> value) { emit(b * block + i, value); });
+      expand<rows()>(x + b * block, out + b * block);
     });
     renormalise(tables_.modes, state);
+  }
+
+  // The outputs of one block, with the modes left where they are.
+  void preview(const double* x, const ModeState& state, double* out) {
+    for (int m = 0; m < tables_.modes; ++m) history_[0][m] = state.high[m] + state.low[m];
+    observe<1>();
+    expand<1>(x, out);
   }
 
  private:
@@ -122,8 +128,8 @@ class Panel {
     }
   }
 
-  template <int R, class Emit>
-  void expand(const double* x, Emit emit) const {
+  template <int R>
+  void expand(const double* x, double* out) const {
     const double* diagonal = &tables_.near[lanes * lanes];
     for (int c = 0; c < block; c += columns) {
       Tile<R> tile;
@@ -143,7 +149,7 @@ class Panel {
       }
       // The far field comes last, as in an integral it is the largest part.
       tile.multiply(moments_[0], rank, &tables_.expand[c], block, rank);
-      tile.each([&](int r, int i, Vec<W> value) { emit(r * block + c + i, value); });
+      tile.each([&](int r, int i, Vec<W> value) { store<W>(out + r * block + c + i, value); });
     }
   }
 

@@ -124,8 +124,7 @@ struct Sweep {
       if (!watch.proceed(count + block)) return;
       gather(first, blocks * block, samples);
       if (tables.modes > 0) {
-        panel.evaluate(samples - gap, blocks, state,
-                       [&](int i, Vec<W> value) { store<W>(result + i, value); });
+        panel.evaluate(samples - gap, blocks, state, result);
       } else {
         std::fill_n(result, count, 0.0);
         for (int k = 0; k < tables.taps; ++k) {

@@ -93,6 +93,7 @@ const Topic topic("history", [](py::module_& m) {
            }),
            "scheme"_a, "order"_a, "n"_a, "scale"_a = 1.0)
       .def_property_readonly("n", &HistoryPlan::size)
+      .def_property_readonly("handle", [](HistoryPlan& plan) { return py::capsule(&plan, "plan"); })
       .def("resized", &HistoryPlan::resized, "n"_a, "scale"_a)
       .def(
           "apply",

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from pyfracvar._arrays import Array, require_memory
 from pyfracvar._core import history
+from pyfracvar._core.stream import Stream
 from pyfracvar.errors import ProblemError
 from pyfracvar.operators.arguments import check_choice, real_number, signed_order, whole_number
 from pyfracvar.operators.modes import fit_modes
@@ -73,6 +74,14 @@ class Toeplitz:
         else:
             out[...] = self.plan.apply(x, transposed)
         return out
+
+    def stream(self) -> Stream:
+        """The product for time-marching, on at most n samples that arrive in blocks.
+
+        `.extend(samples)` takes the next samples, and `.past(count)` is what all samples so far
+        contribute to the next `count` outputs. Both take time linear in their block.
+        """
+        return Stream(self.plan)
 
     def modes(self, count: int) -> tuple[float, Array, Array]:
         """The diagonal, and at most `count` rates s and coefficients c for the other entries.
