@@ -1,0 +1,35 @@
+"""The one entry to all methods."""
+
+import time
+from typing import Any, Protocol, runtime_checkable
+
+from pyfracvar.errors import ProblemError
+from pyfracvar.model.problem import Problem
+from pyfracvar.results.solution import Solution
+
+
+@runtime_checkable
+class Method(Protocol):
+    def solve(self, problem: Problem, guess: Any, progress: bool) -> Solution: ...
+
+
+def solve(
+    problem: Problem, method: Method | None = None, *, guess: Any = None, progress: bool = False
+) -> Solution:
+    """Solve a problem, by default with `Spectral()`.
+
+    guess: an earlier `Solution`, or {function: number, expression in time or callable}.
+    progress: show a progress bar.
+
+    Raises ProblemError for a wrong argument, and ConvergenceError if the solve does not get there.
+    """
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"solve takes a fv.Problem, not {type(problem).__name__}")
+    if isinstance(method, type) or not isinstance(method, Method):
+        raise ProblemError(
+            f"method must be one such as fv.Direct(1000) or fv.Spectral(1e-8), not {method!r}"
+        )
+    start = time.perf_counter()
+    solution = method.solve(problem, guess, progress)
+    solution.stats.update(method=repr(method), seconds=time.perf_counter() - start)
+    return solution

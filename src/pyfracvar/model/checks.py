@@ -1,0 +1,225 @@
+"""What is checked when a problem is made."""
+
+import math
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+import sympy
+
+from pyfracvar.errors import ProblemError
+from pyfracvar.model.numeric import numeric
+from pyfracvar.model.orders import highest_derivatives
+from pyfracvar.model.sampled import Sampled
+from pyfracvar.model.symbols import FractionalOperator, check_order, quantities, t, unknowns
+
+if TYPE_CHECKING:
+    from pyfracvar.model.problem import Problem
+
+
+def time_symbol(problem: "Problem") -> sympy.Symbol:
+    """The one argument of all unknown functions."""
+    functions = unknowns(sympy.Tuple(*problem.expressions()))
+    for function in functions:
+        if hasattr(function, "_imp_"):
+            raise ProblemError(
+                f"{function} wraps Python code, which cannot be differentiated; write its "
+                "formula in SymPy, or tabulate it with fv.sampled"
+            )
+        if len(function.args) != 1 or not function.args[0].is_Symbol:
+            raise ProblemError(
+                f"{function} is not a function of the time symbol alone. Delays are not "
+                "supported, and end values are written as initial={x: 1} or final={x: 1}"
+            )
+    if not functions:
+        raise ProblemError("the problem holds no unknown function; make one with fv.functions")
+    for first, second in pairwise(functions):
+        if first.args != second.args:
+            raise _two_times(first.args[0], second.args[0])
+        if first.name == second.name:
+            raise ProblemError(f"two different functions are named {first.name}; rename one")
+    return functions[0].args[0]
+
+
+def _two_times(first: sympy.Symbol, second: sympy.Symbol) -> ProblemError:
+    twins = " (they differ in their assumptions)" if first.name == second.name else ""
+    return ProblemError(
+        f"the problem uses two different time symbols, {first} and {second}{twins}; use one "
+        "throughout, such as fv.t"
+    )
+
+
+def check(problem: "Problem") -> None:
+    """Raise ProblemError for the first fault of the statement."""
+    statement = sympy.Tuple(*problem.expressions())
+    _check_symbols(problem, statement)
+    _check_interval(problem)
+    _check_operators(problem, statement)
+    _check_samples(problem)
+    _check_keys(problem)
+    _check_bounds(problem)
+    _check_counts(problem)
+
+
+def _check_symbols(problem: "Problem", statement: sympy.Tuple) -> None:
+    for symbol in problem.parameters:
+        if not symbol.is_Symbol or symbol == problem.time:
+            raise ProblemError(f"a key of parameters must be a symbol other than time: {symbol}")
+    ends = [end for end in problem.interval if isinstance(end, sympy.Expr)]
+    loose = sympy.Tuple(statement, *ends).free_symbols - {problem.time, *problem.parameters}
+    for symbol in sorted(loose, key=str):
+        if symbol == t or symbol.name == problem.time.name:
+            raise _two_times(problem.time, symbol)
+        raise ProblemError(
+            f"the symbol {symbol} has no value; give it one with parameters={{{symbol}: ...}}, "
+            f"or, if it means time, write the problem's time symbol {problem.time}"
+        )
+    for expression in statement:
+        if expression.has(sympy.nan, sympy.zoo, sympy.I) or expression.is_infinite:
+            raise ProblemError(f"{expression} is not real and finite; correct the number in it")
+        if expression.has(sympy.Integral, sympy.Subs):
+            raise ProblemError(
+                f"{expression} holds an unevaluated Integral or Subs; call .doit() on it, or "
+                "write a running integral as fv.RiemannLiouvilleIntegral(integrand, 1)"
+            )
+
+
+def _check_interval(problem: "Problem") -> None:
+    a, b = problem.ends
+    if not (math.isfinite(b - a) and a < b):
+        raise ProblemError(f"the interval {problem.interval} must be two finite numbers a < b")
+
+
+def _check_operators(problem: "Problem", statement: sympy.Tuple) -> None:
+    for operator in statement.atoms(FractionalOperator):
+        if operator.order.has(problem.time):
+            raise ProblemError(f"the order of {operator} varies with time; it must be constant")
+        check_order(problem.substitute(operator.order), operator)
+        if operator.is_hadamard and problem.ends[0] <= 0:
+            raise ProblemError(
+                f"{operator} works in log t, so the interval must start above 0, not at "
+                f"{problem.ends[0]:g}"
+            )
+
+
+def _check_samples(problem: "Problem") -> None:
+    a, b = problem.ends
+    limits = [limit for pair in problem.bounds.values() for limit in pair if limit is not None]
+    for call in sympy.Tuple(*problem.running_expressions(), *limits).atoms(Sampled):
+        table, _, argument = call.args
+        if unknowns(argument):
+            raise ProblemError(f"sampled data must be a function of time, not of {argument}")
+        if problem.free_time:
+            b = math.inf if problem.free_time.upper is None else problem.free_time.upper
+            if b == math.inf:
+                raise ProblemError(
+                    "with sampled data a free final time needs a limit that the data cover: "
+                    f"fv.Free(guess, upper={table.times[-1]:g})"
+                )
+        read = numeric([problem.time], [problem.substitute(argument)])(np.linspace(a, b, 257))
+        first, last = table.times[[0, -1]]
+        slack = 1e-9 * (last - first)
+        if np.min(read) < first - slack or np.max(read) > last + slack:
+            raise ProblemError(
+                f"the sampled data cover [{first:.10g}, {last:.10g}] but the interval needs them "
+                f"on [{np.min(read):.10g}, {np.max(read):.10g}]; shorten it or add samples"
+            )
+
+
+def _check_keys(problem: "Problem") -> None:
+    tables = {name: getattr(problem, name) for name in ("dynamics", "initial", "final", "bounds")}
+    for keyword, table in tables.items():
+        for key in table:
+            if not unknowns(key):
+                raise ProblemError(f"the key {key} of {keyword} must hold an unknown function")
+    for expression in problem.expressions():
+        for function in unknowns(expression):
+            if function not in problem.functions:
+                known = ", ".join(map(str, problem.functions)) or "no function"
+                raise ProblemError(
+                    f"a condition, bound or terminal cost names the unknown function {function}, "
+                    f"but the Lagrangian, dynamics and constraints hold {known}; check its name"
+                )
+    for integrand, value in problem.integrals.items():
+        if not math.isfinite(problem.value(value)):
+            raise ProblemError(f"integrals[{integrand}] must be a constant, not {value}")
+    inequalities = [r for r in problem.constraints if not isinstance(r, sympy.Eq)]
+    if problem.goal == "stationary" and (problem.bounds or inequalities):
+        raise ProblemError(
+            "goal='stationary' has no meaning under bounds or inequalities; use 'minimize' or "
+            "'maximize'"
+        )
+
+
+def _check_bounds(problem: "Problem") -> None:
+    a, b = problem.ends
+    times = np.linspace(a, b, 101)
+    for function, limits in problem.bounds.items():
+        lower, upper = (
+            _limit_at(problem, limit, times, endless)
+            for limit, endless in zip(limits, (-np.inf, np.inf), strict=True)
+        )
+        if (crossed := lower > upper + 1e-12 * np.abs(lower.clip(-1e300, 1e300))).any():
+            raise ProblemError(
+                f"the bounds {limits} of {function} are crossed at t = "
+                f"{times[np.argmax(crossed)]:g}; give them as (lower, upper)"
+            )
+        moving = any(limit is not None and limit.has(problem.time) for limit in limits)
+        for keyword, end in (("initial", 0), ("final", -1)):
+            given = getattr(problem, keyword).get(function)
+            if given is None or (end and problem.free_time and moving):
+                continue
+            value = problem.value(given.subs(problem.time, times[end]))
+            slack = 1e-12 * abs(value)
+            if value < lower[end] - slack or value > upper[end] + slack:
+                raise ProblemError(
+                    f"the {keyword} value {value:g} of {function} lies outside its bounds "
+                    f"[{lower[end]:g}, {upper[end]:g}]; change the one or the other"
+                )
+
+
+def _limit_at(
+    problem: "Problem", limit: sympy.Expr | None, times: np.ndarray, endless: float
+) -> np.ndarray:
+    if limit is None or quantities(limit):
+        return np.full(times.size, endless)
+    if not limit.has(problem.time):
+        return np.full(times.size, problem.value(limit))
+    with np.errstate(all="ignore"):
+        return numeric([problem.time], [problem.substitute(limit)])(times)[0]
+
+
+def _check_counts(problem: "Problem") -> None:
+    equations = len(problem.dynamics) + sum(isinstance(r, sympy.Eq) for r in problem.constraints)
+    names = ", ".join(map(str, problem.functions))
+    if equations > len(problem.functions):
+        raise ProblemError(
+            f"there are {equations} equations for the functions {names}; drop the surplus"
+        )
+    if not problem.has_cost and equations < len(problem.functions):
+        raise ProblemError(
+            f"nothing is optimised, and {equations} equations do not determine the functions "
+            f"{names}; add a lagrangian or a terminal_cost, or an equation for each function"
+        )
+    conditions = [*problem.initial, *problem.final]
+    states = unknowns(sympy.Tuple(*problem.dynamics))
+    highest = highest_derivatives(problem)
+    needed = sum(highest[function].count for function in problem.functions)
+    spare = len(conditions) + len(problem.integrals) - needed - bool(problem.free_time)
+    determined = equations == len(problem.functions)
+    for function in problem.functions:
+        given = sum(condition.has(function) for condition in conditions)
+        count = highest[function].count
+        partial = function in states and given > 0 and spare < 0
+        if given < count and (partial or (not problem.has_cost and spare < 0)):
+            lower = [str(function), *(f"{function}.diff(t, {k})" for k in range(1, count))]
+            raise ProblemError(
+                f"too few initial values: {function} has a derivative of order "
+                f"{highest[function].value:g} and needs {count} ({', '.join(lower)}), but has "
+                f"{given}; add the rest to initial, or to final for a right-sided derivative"
+            )
+    if determined and spare > 0 and all(highest[f].count for f in problem.functions):
+        raise ProblemError(
+            f"the dynamics leave no control and take {needed} conditions, but there are {spare} "
+            "more; drop them, or add a control"
+        )

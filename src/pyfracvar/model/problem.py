@@ -1,0 +1,250 @@
+"""The statement of a problem."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, NoReturn
+
+import sympy
+
+from pyfracvar.errors import ProblemError
+from pyfracvar.model import checks
+from pyfracvar.model.symbols import as_expression, unknowns
+
+GOALS = ("minimize", "maximize", "stationary")
+_KEYWORDS = (
+    *("interval", "lagrangian", "terminal_cost", "goal", "dynamics", "initial", "final"),
+    *("bounds", "constraints", "integrals", "parameters"),
+)
+
+
+@dataclass(frozen=True)
+class Free:
+    """A final time that the solver chooses, starting from `guess`, within optional limits."""
+
+    guess: float
+    lower: float | None = None
+    upper: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, endless in (("guess", 0), ("lower", -sympy.oo), ("upper", sympy.oo)):
+            given = getattr(self, name)
+            if given is None and name != "guess":
+                continue
+            number = as_expression(given, f"the {name} of Free")
+            if endless and number == endless:
+                object.__setattr__(self, name, None)
+            elif number.is_number and number.is_real:
+                object.__setattr__(self, name, float(number))
+            else:
+                raise ProblemError(f"the {name} of Free must be a finite number, not {given}")
+        lower = -float("inf") if self.lower is None else self.lower
+        upper = float("inf") if self.upper is None else self.upper
+        if not (lower < upper and lower <= self.guess <= upper):
+            raise ProblemError(f"{self} needs lower < upper, with the guess between them")
+
+
+class Problem:
+    """A problem of the calculus of variations or of optimal control, checked when it is made.
+
+    interval: (a, b); b may be `Free(guess)`.
+    lagrangian: the integrand of the cost.
+    terminal_cost: an expression taken at b, where time stands for the final time.
+    goal: "minimize", "maximize" or "stationary".
+    dynamics: {left side: right side}.
+    initial, final: {expression: value} at a and at b. An end that is not named is free.
+    bounds: {function: (lower, upper)}, with None for no bound.
+    constraints: SymPy relations that hold at all times.
+    integrals: {integrand: value of its integral over the interval}.
+    parameters: {symbol: value}. Orders and the interval's ends may be parameters.
+
+    Each is an attribute, as are `time`, the time symbol, and `functions`, the unknowns by name.
+    """
+
+    interval: tuple[sympy.Expr, Any]
+    lagrangian: sympy.Expr
+    terminal_cost: sympy.Expr
+    goal: str
+    dynamics: Mapping[sympy.Expr, sympy.Expr]
+    initial: Mapping[sympy.Expr, sympy.Expr]
+    final: Mapping[sympy.Expr, sympy.Expr]
+    bounds: Mapping[sympy.Expr, tuple[sympy.Expr | None, sympy.Expr | None]]
+    constraints: tuple[sympy.Rel, ...]
+    integrals: Mapping[sympy.Expr, sympy.Expr]
+    parameters: Mapping[sympy.Symbol, float]
+    time: sympy.Symbol
+    functions: tuple[sympy.Expr, ...]
+
+    def __init__(
+        self,
+        *,
+        interval: tuple[Any, Any],
+        lagrangian: Any = 0,
+        terminal_cost: Any = 0,
+        goal: str = "minimize",
+        dynamics: Mapping[Any, Any] | None = None,
+        initial: Mapping[Any, Any] | None = None,
+        final: Mapping[Any, Any] | None = None,
+        bounds: Mapping[Any, tuple[Any, Any]] | None = None,
+        constraints: Iterable[Any] | None = None,
+        integrals: Mapping[Any, Any] | None = None,
+        parameters: Mapping[Any, Any] | None = None,
+    ) -> None:
+        if not isinstance(goal, str) or goal not in GOALS:
+            raise ProblemError(f"goal must be one of {', '.join(map(repr, GOALS))}, not {goal!r}")
+        self.__dict__.update(
+            interval=_interval(interval),
+            lagrangian=as_expression(lagrangian, "lagrangian"),
+            terminal_cost=as_expression(
+                0 if terminal_cost is None else terminal_cost, "terminal_cost"
+            ),
+            goal=goal,
+            dynamics=_table(dynamics, "dynamics", as_expression),
+            initial=_table(initial, "initial", as_expression),
+            final=_table(final, "final", as_expression),
+            bounds=_table(bounds, "bounds", _limits),
+            constraints=_relations(constraints),
+            integrals=_table(integrals, "integrals", as_expression),
+            parameters=_table(parameters, "parameters", _parameter_value),
+        )
+        self.__dict__["time"] = checks.time_symbol(self)
+        self.__dict__["functions"] = tuple(unknowns(sympy.Tuple(*self.running_expressions())))
+        checks.check(self)
+
+    def __setattr__(self, name: str, value: object = None) -> NoReturn:
+        raise AttributeError(f"a Problem cannot be changed; use problem.replace({name}=...)")
+
+    __delattr__ = __setattr__
+
+    def keywords(self) -> dict[str, Any]:
+        """The arguments that make this problem."""
+        given = {name: getattr(self, name) for name in _KEYWORDS}
+        return {k: dict(v) if isinstance(v, Mapping) else v for k, v in given.items()}
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A new problem with some keywords changed."""
+        return Problem(**self.keywords() | changes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (self.keywords(),)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self.keywords() == other.keywords()
+
+    def __hash__(self) -> int:
+        return hash((self.lagrangian, frozenset(self.dynamics), frozenset(self.parameters.items())))
+
+    def substitute(self, expression: sympy.Expr) -> sympy.Expr:
+        """The expression with the parameters' values in it."""
+        return expression.xreplace({s: sympy.Float(v) for s, v in self.parameters.items()})
+
+    def value(self, expression: sympy.Expr) -> float:
+        """The value of an expression in the parameters alone; NaN if it is not a real number."""
+        try:
+            return float(self.substitute(expression))
+        except TypeError:
+            return float("nan")
+
+    @property
+    def free_time(self) -> Free | None:
+        return self.interval[1] if isinstance(self.interval[1], Free) else None
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The interval in numbers, with the guess for a free final time."""
+        a, b = self.interval
+        return self.value(a), b.guess if isinstance(b, Free) else self.value(b)
+
+    @property
+    def has_cost(self) -> bool:
+        """False for a simulation."""
+        cost = sympy.Tuple(self.lagrangian, self.terminal_cost)
+        if self.free_time and (self.lagrangian != 0 or self.terminal_cost.has(self.time)):
+            return True
+        return bool(unknowns(cost))
+
+    def running_expressions(self) -> Iterator[sympy.Expr]:
+        """The cost, dynamics, constraints and integrands: what brings in the unknowns."""
+        yield self.lagrangian
+        yield from (side for equation in self.dynamics.items() for side in equation)
+        yield from (side for relation in self.constraints for side in relation.args)
+        yield from self.integrals
+
+    def expressions(self) -> Iterator[sympy.Expr]:
+        """Every expression of the statement but the interval."""
+        yield from self.running_expressions()
+        yield self.terminal_cost
+        yield from self.integrals.values()
+        for conditions in (self.initial, self.final):
+            yield from (side for condition in conditions.items() for side in condition)
+        for function, limits in self.bounds.items():
+            yield from (part for part in (function, *limits) if part is not None)
+
+
+def _rebuild(keywords: dict[str, Any]) -> Problem:
+    return Problem(**keywords)
+
+
+def _pair(given: Any, what: str, form: str) -> tuple[Any, Any]:
+    if not isinstance(given, str | bytes | Mapping | set):
+        try:
+            first, second = given
+        except (TypeError, ValueError):
+            pass
+        else:
+            return first, second
+    raise ProblemError(f"{what} must be a pair {form}, not {given!r}")
+
+
+def _interval(given: Any) -> tuple[sympy.Expr, Any]:
+    a, b = _pair(given, "interval", "(a, b)")
+    if isinstance(a, Free):
+        raise ProblemError("only the end of the interval may be Free; give its start as a number")
+    end = b if isinstance(b, Free) else as_expression(b, "the end of the interval")
+    return as_expression(a, "the start of the interval"), end
+
+
+def _table(given: Any, keyword: str, convert: Any) -> Mapping[Any, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise ProblemError(f"{keyword} must be a dict, not {type(given).__name__}")
+    return MappingProxyType(
+        {
+            as_expression(key, f"a key of {keyword}"): convert(value, f"{keyword}[{key}]")
+            for key, value in (given or {}).items()
+        }
+    )
+
+
+def _limits(given: Any, what: str) -> tuple[sympy.Expr | None, ...]:
+    pair = _pair(given, what, "(lower, upper), with None for no bound")
+    limits = [None if limit is None else as_expression(limit, what) for limit in pair]
+    endless = (-sympy.oo, sympy.oo)
+    return tuple(
+        None if limit == end else limit for limit, end in zip(limits, endless, strict=True)
+    )
+
+
+def _parameter_value(given: Any, what: str) -> float:
+    number = as_expression(given, what)
+    if not (number.is_number and number.is_real):
+        raise ProblemError(f"{what} must be a finite real number, not {given}")
+    return float(number)
+
+
+def _relations(given: Any) -> tuple[sympy.Rel, ...]:
+    if given is None:
+        return ()
+    several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
+    relations: list[sympy.Rel] = []
+    for relation in given if several else [given]:
+        if isinstance(relation, sympy.And):
+            relations += _relations(relation.args)
+        elif isinstance(relation, sympy.Rel) and not isinstance(relation, sympy.Ne):
+            relations.append(relation)
+        else:
+            kind = "the string " if isinstance(relation, str) else ""
+            raise ProblemError(
+                f"constraints holds {kind}{relation!r}; each must be a SymPy relation such as "
+                "x + u <= 1, or sympy.Eq(left, right) for an equation, which == does not make"
+            )
+    return tuple(relations)

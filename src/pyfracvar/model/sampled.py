@@ -1,0 +1,108 @@
+"""Measured data as an expression in time."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import ArrayLike
+
+from pyfracvar._arrays import Array
+from pyfracvar.errors import ProblemError
+from pyfracvar.model.symbols import t
+
+
+class Samples(sympy.AtomicExpr):
+    """A table of times and values. Two tables with the same numbers are equal."""
+
+    is_commutative = True
+    is_number = False
+
+    times: Array
+    values: Array
+    digest: str
+
+    def __new__(cls, times: Array, values: Array) -> "Samples":
+        table = super().__new__(cls)
+        table.times, table.values = times, values
+        digest = hashlib.sha256(times.data)
+        digest.update(values.data)
+        table.digest = digest.hexdigest()
+        return table
+
+    def __getnewargs__(self) -> tuple[Array, Array]:
+        return self.times, self.values
+
+    def _hashable_content(self) -> tuple[str]:
+        return (self.digest,)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"<{self.times.size} samples {self.digest[:8]}>"
+
+    _sympyrepr = _sympystr
+
+    def interpolate(self, derivative: int, times: Array) -> Array:
+        """The polygon through the samples, or its slope."""
+        if derivative == 0:
+            return np.interp(times, self.times, self.values)
+        left = np.clip(np.searchsorted(self.times, times) - 1, 0, self.times.size - 2)
+        rise = self.values[left + 1] - self.values[left]
+        return rise / (self.times[left + 1] - self.times[left])
+
+
+class Sampled(sympy.Function):
+    """Sampled(table, k, time): the k-th derivative of the polygon through a table."""
+
+    is_real = True
+
+    def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
+        table, derivative, time = self.args
+        return Sampled(table, 1, time) * time.diff(symbol) if derivative == 0 else sympy.S.Zero
+
+    def _eval_evalf(self, precision: int) -> sympy.Expr | None:
+        table, derivative, time = self.args
+        if not time.is_number:
+            return None
+        return sympy.Float(float(table.interpolate(int(derivative), np.array(float(time)))))
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        primes = "'" * int(self.args[1])
+        text = rf"\operatorname{{sampled}}{primes}\left({printer._print(self.args[2])}\right)"
+        return text if exp is None else f"{text}^{{{exp}}}"
+
+
+def _column(data: ArrayLike, name: str) -> Array:
+    try:
+        if np.asarray(data).dtype.kind not in "biufO":
+            raise TypeError
+        column: Array = np.ma.filled(np.ma.array(data, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError):
+        raise ProblemError(f"the {name} of sampled must be real numbers; convert them") from None
+    if column.ndim != 1 or column.size < 2:
+        raise ProblemError(
+            f"the {name} of sampled must be one row of two or more numbers; got shape "
+            f"{column.shape}"
+        )
+    if not (finite := np.isfinite(column)).all():
+        place = int(np.argmin(finite))
+        raise ProblemError(
+            f"{name}[{place}] of sampled is {column[place]} or masked; drop that sample or fill it"
+        )
+    column.flags.writeable = False
+    return column
+
+
+def sampled(times: ArrayLike, values: ArrayLike) -> sympy.Expr:
+    """The polygon through measured samples, as an expression in `t`. The data are copied."""
+    times, values = _column(times, "times"), _column(values, "values")
+    if times.size != values.size:
+        raise ProblemError(
+            f"sampled got {times.size} times and {values.size} values; give one value a time"
+        )
+    if not (rising := times[1:] > times[:-1]).all():
+        place = int(np.argmin(rising)) + 1
+        raise ProblemError(
+            f"times[{place}] = {times[place]:g} of sampled does not come after "
+            f"{times[place - 1]:g}; sort the samples and merge repeated times"
+        )
+    return Sampled(Samples(times, values), 0, t)

@@ -1,0 +1,167 @@
+"""Time, unknown functions and fractional operators, as SymPy objects."""
+
+from contextlib import suppress
+from typing import Any, ClassVar
+
+import numpy as np
+import sympy
+from sympy.core.function import AppliedUndef
+
+from pyfracvar.errors import ProblemError
+
+t = sympy.Symbol("t")
+
+MAX_ORDER = 32
+_SIDES = {"left": sympy.S.One, "right": sympy.S.NegativeOne}
+
+
+def functions(names: str) -> Any:
+    """Unknown functions of `t`: one for one name, a tuple for several, as in "x u"."""
+    if not isinstance(names, str) or not (parts := names.replace(",", " ").split()):
+        raise ProblemError(f"functions takes names in one string, such as 'x u'; got {names!r}")
+    if len(set(parts)) < len(parts):
+        raise ProblemError(f"the names {names!r} repeat; give each function its own")
+    made = tuple(sympy.Function(name)(t) for name in parts)
+    return made[0] if len(made) == 1 else made
+
+
+def as_expression(value: Any, what: str) -> sympy.Expr:
+    """`value` as a SymPy expression. A string is refused, since SymPy would run it as code."""
+    if isinstance(value, str | bytes):
+        raise ProblemError(
+            f"{what} is the string {value!r}; write it as a SymPy expression, with "
+            "fv.functions and fv.t"
+        )
+    if isinstance(value, sympy.FunctionClass):
+        raise ProblemError(f"{what} is the bare function {value}; apply it to time: {value}(t)")
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        return as_expression(value.item(), what)
+    expression = None
+    if not isinstance(value, list | tuple | dict | set | np.ndarray):
+        with suppress(sympy.SympifyError):
+            expression = sympy.sympify(value, strict=True)
+    if not isinstance(expression, sympy.Expr) or expression.is_Matrix:
+        raise ProblemError(
+            f"{what} must be a number or a scalar SymPy expression, not {type(value).__name__}"
+        )
+    return expression
+
+
+def unknowns(expression: sympy.Basic) -> list[sympy.Expr]:
+    """The unknown functions in an expression, by name."""
+    return sorted(expression.atoms(AppliedUndef), key=lambda function: function.name)
+
+
+def check_order(order: sympy.Expr, where: object) -> float:
+    """The value of an order with no symbol left in it."""
+    value = float(order) if order.is_real else float("nan")
+    if not 0 < value <= MAX_ORDER:
+        raise ProblemError(
+            f"the order of {where} is {sympy.sstr(order, full_prec=False)}; it must be a real "
+            f"number above 0 and at most {MAX_ORDER}. For an integral use "
+            "fv.RiemannLiouvilleIntegral or fv.HadamardIntegral, with a positive order"
+        )
+    return value
+
+
+class FractionalOperator(sympy.Expr):
+    """An operator applied to `function`. Its terminal is the interval's end on its `side`."""
+
+    is_commutative = True
+    is_number = False
+    _diff_wrt = True
+    precedence = 55  # between a product and a power, so that its powers print in brackets
+
+    is_integral: ClassVar[bool] = False
+    is_hadamard: ClassVar[bool] = False
+    _letter: ClassVar[str]
+
+    def __new__(cls, function: Any, order: Any, side: Any = "left") -> "FractionalOperator":
+        name = cls.__name__
+        function = as_expression(function, f"the function of {name}")
+        order = as_expression(order, f"the order of {name}")
+        if order.is_number:
+            check_order(order, f"{name}({function})")
+        # SymPy rebuilds an expression from its args, which hold the side as a sign.
+        sign = _SIDES.get(side) if isinstance(side, str) else side
+        if not any(sign is known for known in _SIDES.values()):
+            raise ProblemError(f"the side of {name} must be 'left' or 'right', not {side!r}")
+        return super().__new__(cls, function, order, sign)
+
+    @property
+    def function(self) -> sympy.Expr:
+        return self.args[0]
+
+    @property
+    def order(self) -> sympy.Expr:
+        return self.args[1]
+
+    @property
+    def sign(self) -> int:
+        """1 for a left operator and -1 for a right one."""
+        return int(self.args[2])
+
+    @property
+    def side(self) -> str:
+        return "left" if self.sign > 0 else "right"
+
+    def _sympystr(self, printer: Any) -> str:
+        side = "" if self.sign > 0 else ", side='right'"
+        inside = f"{printer._print(self.function)}, {printer._print(self.order)}{side}"
+        return f"{type(self).__name__}({inside})"
+
+    def _latex(self, printer: Any) -> str:
+        time = printer._print(next((f.args[0] for f in unknowns(self.function)), t))
+        lower, upper = ("a", time) if self.sign > 0 else (time, "b")
+        mark = "^{C}" if isinstance(self, Caputo) else ""
+        operand = printer._print(self.function)
+        if not isinstance(self.function, AppliedUndef):
+            operand = rf"\left[{operand}\right]"
+        order = printer._print(self.order)
+        return rf"{{}}{mark}_{{{lower}}}{self._letter}_{{{upper}}}^{{{order}}} {operand}"
+
+
+class RiemannLiouville(FractionalOperator):
+    """The Riemann–Liouville derivative (±d/dt)ᵐ I^(m−α) x, with m = ⌈α⌉."""
+
+    _letter = "D"
+
+
+class Caputo(FractionalOperator):
+    """The Caputo derivative I^(m−α) (±d/dt)ᵐ x, with m = ⌈α⌉."""
+
+    _letter = "D"
+
+
+class Hadamard(FractionalOperator):
+    """The Hadamard derivative: the Riemann–Liouville one in log t."""
+
+    is_hadamard = True
+    _letter = r"\mathcal{D}"
+
+
+class RiemannLiouvilleIntegral(FractionalOperator):
+    """The integral Iᵅx = ∫ |t−s|^(α−1) x(s) ds / Γ(α), from the terminal to t."""
+
+    is_integral = True
+    _letter = "I"
+
+
+class HadamardIntegral(FractionalOperator):
+    """The Hadamard integral: the Riemann–Liouville one in log t."""
+
+    is_integral = True
+    is_hadamard = True
+    _letter = r"\mathcal{I}"
+
+
+def is_quantity(expression: sympy.Basic) -> bool:
+    """Whether this is an unknown function, a derivative or an operator."""
+    return isinstance(expression, AppliedUndef | sympy.Derivative | FractionalOperator)
+
+
+def quantities(expression: sympy.Basic) -> list[sympy.Expr]:
+    """The outermost functions, derivatives and operators of an expression, in a fixed order."""
+    if is_quantity(expression):
+        return [expression]
+    return list(dict.fromkeys(found for part in expression.args for found in quantities(part)))

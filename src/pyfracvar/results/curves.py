@@ -1,0 +1,57 @@
+"""The functions of time that a solution holds, by name."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from pyfracvar._arrays import Array
+
+
+class Curves(Protocol):
+    t: Array
+
+    def names(self) -> Iterable[str]: ...
+
+    def nodal(self, name: str) -> Array:
+        """The values on `t`."""
+
+    def at(self, name: str, times: Array) -> Array:
+        """The values at a row of times within the interval."""
+
+
+class SampledCurves:
+    """Values on increasing times `t`, joined by lines or by a spline of odd `degree`.
+
+    A value may be a function of no arguments, which is called when it is first needed.
+    """
+
+    def __init__(
+        self, t: Array, values: Mapping[str, Array | Callable[[], Array]], degree: int = 1
+    ) -> None:
+        self.t = t
+        self.degree = degree
+        self._values = dict(values)
+
+    def names(self) -> Iterable[str]:
+        return self._values.keys()
+
+    def nodal(self, name: str) -> Array:
+        values = self._values[name]
+        if callable(values):
+            values = self._values[name] = values()
+        return values
+
+    def at(self, name: str, times: Array) -> Array:
+        values = self.nodal(name)
+        if self.degree == 1:
+            return np.interp(times, self.t, values)
+        from scipy.interpolate import make_interp_spline
+
+        finite = np.isfinite(values)  # a derivative may be infinite at its terminal
+        spline = make_interp_spline(self.t[finite], values[finite], k=self.degree)
+        nearest = np.searchsorted(self.t, times).clip(max=self.t.size - 1)
+        return np.where(self.t[nearest] == times, values[nearest], spline(times))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.t, {name: self.nodal(name) for name in self.names()}, self.degree)

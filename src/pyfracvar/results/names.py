@@ -1,0 +1,46 @@
+"""The names under which a solution keeps its curves and multipliers.
+
+They are plain strings, so that a solution needs no SymPy object to be stored. They are only ever
+compared, never parsed.
+"""
+
+from collections.abc import Mapping
+
+import sympy
+from sympy.core.function import AppliedUndef
+
+from pyfracvar.model.orders import rounded
+from pyfracvar.model.symbols import FractionalOperator, t
+
+
+def canonical(expression: sympy.Basic, parameters: Mapping[str, float]) -> sympy.Basic:
+    """The expression in `t`, with values for parameters and whole orders as derivatives."""
+    functions = expression.atoms(AppliedUndef)
+    renamed = {
+        s: sympy.Float(parameters[s.name]) for s in expression.free_symbols if s.name in parameters
+    }
+    renamed |= {argument: t for f in functions for argument in f.args if argument.is_Symbol}
+    expression = expression.xreplace(renamed)
+
+    def plain(operator: FractionalOperator) -> sympy.Expr:
+        if not operator.order.is_number:
+            return operator
+        order = rounded(float(operator.order))
+        if order.is_integer() and not (operator.is_integral or operator.is_hadamard):
+            return operator.sign ** int(order) * operator.function.diff(t, int(order))
+        return operator.func(operator.function, order, operator.side)
+
+    return expression.replace(lambda part: isinstance(part, FractionalOperator), plain)
+
+
+def name_of(expression: sympy.Basic, parameters: Mapping[str, float]) -> str:
+    """The name of a function, a derivative, an operator or a constraint: `x(t)`, say."""
+    return sympy.sstr(canonical(expression, parameters), full_prec=False)
+
+
+def costate_name(function: sympy.Expr) -> str:
+    return f"costate of {function.name}"
+
+
+def multiplier_name(keyword: str, key: sympy.Basic, parameters: Mapping[str, float]) -> str:
+    return f"multiplier of {keyword} {name_of(key, parameters)}"

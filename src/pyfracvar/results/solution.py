@@ -1,0 +1,156 @@
+"""What a solve returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import sympy
+from numpy.typing import ArrayLike
+from sympy.core.function import AppliedUndef
+
+from pyfracvar._arrays import Array
+from pyfracvar.errors import ProblemError
+from pyfracvar.model.numeric import numeric
+from pyfracvar.model.problem import Problem
+from pyfracvar.model.symbols import as_expression, quantities, t
+from pyfracvar.results.curves import Curves
+from pyfracvar.results.names import canonical, costate_name, multiplier_name, name_of
+
+_CONSTRAINED = ("constraints", "bounds", "integrals", "final", "initial")
+
+
+def parameter_values(problem: Problem) -> dict[str, float]:
+    return {symbol.name: value for symbol, value in problem.parameters.items()}
+
+
+def problem_quantities(problem: Problem) -> dict[str, sympy.Expr]:
+    """By name, the functions, derivatives and operators that a solution must have curves for."""
+    values = parameter_values(problem)
+    statement = canonical(sympy.Tuple(*problem.functions, *problem.expressions()), values)
+    found = (quantity.xreplace({t: problem.time}) for quantity in quantities(statement))
+    return {name_of(quantity, values): quantity for quantity in found}
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The result of `solve`.
+
+    `solution[expr]` is an expression in the problem's functions and operators on the times `t`,
+    and `solution(expr, times)` is the same at any times of the interval.
+
+    cost: the value of the functional.
+    extremum: "minimum", "maximum", "saddle" or "undetermined"; a local statement.
+    error_estimate: of the cost and the states, relative to max(1, size); None if there is none.
+    stats: the method's name, its counts and its time, as numbers and strings.
+    parameters: the parameters' values, by name.
+    """
+
+    curves: Curves
+    cost: float
+    extremum: str = "undetermined"
+    error_estimate: float | None = None
+    stats: dict[str, Any] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    time_name: str = "t"
+    multipliers: Mapping[str, float] = field(default_factory=dict)
+
+    __iter__ = None  # indexing takes expressions, not positions
+
+    @property
+    def t(self) -> Array:
+        """The method's nodes, from the start of the interval to its end."""
+        times = self.curves.t.view()
+        times.flags.writeable = False
+        return times
+
+    @property
+    def final_time(self) -> float:
+        return float(self.curves.t[-1])
+
+    def __getitem__(self, expression: Any) -> Array:
+        return self._evaluate(expression, self.t, self.curves.nodal)
+
+    def __call__(self, expression: Any, times: ArrayLike) -> Any:
+        row, shape = self._times(times)
+        values = self._evaluate(expression, row, lambda name: self.curves.at(name, row))
+        return values.reshape(shape)[()]
+
+    def costate(self, function: Any, times: ArrayLike | None = None) -> Any:
+        """The costate λ of a state, signed for H = L + λf, on `t` or at `times`."""
+        function = as_expression(function, "the argument of costate")
+        names = self.curves.names()
+        if not isinstance(function, AppliedUndef) or costate_name(function) not in names:
+            states = [name.split()[-1] for name in names if name.startswith("costate of ")]
+            raise ProblemError(
+                f"{function} has no costate; the functions that have one are: "
+                f"{', '.join(states) or 'none'}"
+            )
+        return self._curve(costate_name(function), times)
+
+    def multiplier(self, key: Any, times: ArrayLike | None = None, *, of: str | None = None) -> Any:
+        """The multiplier ν of a constraint, signed for cost + ν (expression − value).
+
+        `key` is a relation of `constraints`, or a key of `bounds`, `integrals` or `final`; `of`
+        names that keyword where it is not plain. The first two give a density in time, on `t` or
+        at `times`, and the others a number. An inequality counts as smaller side − larger side.
+        """
+        key = key if isinstance(key, sympy.Rel) else as_expression(key, "the key of multiplier")
+        known = [*self.multipliers, *self.curves.names()]
+        names = {word: multiplier_name(word, key, self.parameters) for word in _CONSTRAINED}
+        found = [word for word, name in names.items() if name in known and of in (None, word)]
+        if not found:
+            listed = [name.split(" ", 2)[2] for name in known if name.startswith("multiplier of")]
+            raise ProblemError(
+                f"{key} has no multiplier; these have: {'; '.join(listed) or 'none'}"
+            )
+        if len(found) > 1:
+            raise ProblemError(f"{key} is in {' and '.join(found)}; choose with of={found[0]!r}")
+        name = names[found[0]]
+        return self.multipliers[name] if name in self.multipliers else self._curve(name, times)
+
+    def _curve(self, name: str, times: ArrayLike | None) -> Any:
+        if times is None:
+            return self.curves.nodal(name).copy()
+        row, shape = self._times(times)
+        return self.curves.at(name, row).reshape(shape)[()]
+
+    def _times(self, times: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+        try:
+            if np.asarray(times).dtype.kind not in "biufO":
+                raise TypeError
+            given = np.asarray(times, dtype=float)
+        except (TypeError, ValueError):
+            raise ProblemError("times must be a real number or an array of them") from None
+        row, (a, b) = given.ravel(), self.curves.t[[0, -1]]
+        slack = 1e-12 * max(abs(a), abs(b))
+        if not (inside := (row >= a - slack) & (row <= b + slack)).all():
+            raise ProblemError(
+                f"the time {row[np.argmin(inside)]:.15g} is outside the solution's interval "
+                f"[{a:.15g}, {b:.15g}]"
+            )
+        return row.clip(a, b), given.shape
+
+    def _evaluate(self, given: Any, times: Array, curve: Callable[[str], Array]) -> Array:
+        expression = canonical(as_expression(given, "the index of a solution"), self.parameters)
+        for symbol in expression.free_symbols - {t}:
+            if symbol.name != self.time_name:
+                raise ProblemError(f"the symbol {symbol} has no value in this solution")
+            expression = expression.xreplace({symbol: t})
+        found = quantities(expression)
+        names = [name_of(quantity, {}) for quantity in found]
+        for name in names:
+            if name not in self.curves.names():
+                held = [
+                    n for n in self.curves.names() if not n.startswith(("costate ", "multiplier "))
+                ]
+                raise ProblemError(
+                    f"{name} is not part of the solved problem, which has {', '.join(held)}. For "
+                    "another operator, apply fv.derivative or fv.integral to the values"
+                )
+        arrays = [curve(name) for name in names]
+        if found == [expression]:
+            return arrays[0].copy()
+        with np.errstate(all="ignore"):
+            (values,) = numeric([*found, t], [expression])(*arrays, times)
+        return np.broadcast_to(values, times.shape).astype(np.result_type(values, float))
