@@ -1,0 +1,28 @@
+// Uninitialised, aligned storage for the arrays of a kernel.
+#pragma once
+
+#include <cstddef>
+#include <cstdlib>
+#include <memory>
+
+namespace fracvar {
+
+// Large buffers ask for huge pages: faults on small ones cost as much as a pass over the data.
+class Buffer {
+ public:
+  Buffer() = default;
+  // Room for `count` doubles. Throws std::bad_alloc.
+  explicit Buffer(std::size_t count);
+
+  double* data() const { return data_.get(); }
+  std::size_t size() const { return size_; }
+
+ private:
+  struct Free {
+    void operator()(double* data) const { std::free(data); }
+  };
+  std::unique_ptr<double, Free> data_;
+  std::size_t size_ = 0;
+};
+
+}  // namespace fracvar

@@ -1,0 +1,65 @@
+// Block L D Lᵀ of a NodeMatrix in linear time, with its inertia. riccati.hpp has the mathematics.
+#pragma once
+
+#include <map>
+#include <optional>
+#include <vector>
+
+#include "block_programs.hpp"
+#include "buffer.hpp"
+#include "node_matrix.hpp"
+#include "riccati.hpp"
+#include "threads.hpp"
+
+namespace fracvar {
+
+struct Inertia {
+  NodeIndex positive, negative, zero;
+};
+
+class StructuredFactor {
+ public:
+  // `sums` has the weights of each coupling. Pivots are judged on diag(scale) M diag(scale).
+  // The work stops at a singular or non-finite block, and then all that is left counts as zero.
+  // It also stops once there must be more than `most_negative` negative eigenvalues, given that
+  // each remaining node has `least_negative_per_node`; the inertia then holds that lower bound.
+  StructuredFactor(const NodeMatrix& matrix, const std::vector<ModeSum>& sums,
+                   std::vector<double> scale, bool compact, NodeIndex most_negative,
+                   int least_negative_per_node, const Poll& poll);
+
+  Inertia inertia() const { return inertia_; }
+  NodeIndex nodes() const { return nodes_; }
+  int size() const { return pattern_.size; }
+  NodeIndex unknowns() const { return nodes() * size(); }
+
+  // Solves for `count` vectors; `out` may be `rhs`. Gives NaN if the factorisation stopped early.
+  void solve(const double* rhs, double* out, NodeIndex count, const Poll& poll) const;
+
+ private:
+  // Nodes first <= i < last that share their pivots and the shift Π₀.
+  struct Run {
+    NodeIndex first, last;
+    const BlockPrograms* programs;
+    std::vector<double> shift;
+  };
+  class Registers;
+  class Builder;
+
+  // The part of the blocks that the nodes of a run share, at the positions of the pattern.
+  std::vector<double> uniform_values(const Run& run) const;
+  double* varying_values(NodeIndex base) const;
+  void solve_one(const double* rhs, double* out, const Poll& poll) const;
+
+  NodeIndex nodes_;
+  BlockPattern pattern_;
+  std::vector<double> scale_, constants_;
+  std::multimap<NodeIndex, std::pair<int, double>> spikes_;  // node → position and value
+  Buffer varying_;  // For each kLanes nodes, their values at each varying position.
+  Riccati riccati_;
+  std::map<std::vector<Pivot>, BlockPrograms> programs_;
+  std::vector<Run> runs_;  // From the last node to the first.
+  Inertia inertia_{};
+  bool complete_ = false;
+};
+
+}  // namespace fracvar

@@ -1,0 +1,293 @@
+"""The structured matrix against dense NumPy matrices that are built here, entry by entry."""
+
+import signal
+
+import numpy as np
+import pytest
+from scipy.linalg import toeplitz
+
+from pyfracvar.errors import ProblemError
+from pyfracvar.operators.toeplitz import Toeplitz
+from pyfracvar.optimize.structured import StructuredMatrix, mode_count
+
+V, U, Y, LAMBDA, MU = range(5)
+
+
+def gl_column(kernel):
+    k = np.arange(1, kernel.n)
+    return kernel.scale * np.cumprod(np.r_[1, (k - 1 - kernel.order) / k])
+
+
+def mode_column(accurate):
+    """The weights that the factorisation stands on: with them it is exact but for rounding."""
+
+    def column(kernel):
+        diagonal, rates, coefficients = kernel.modes(mode_count(kernel.n, accurate))
+        return np.r_[diagonal, np.exp(-np.outer(np.arange(1, kernel.n), rates)) @ coefficients]
+
+    return column
+
+
+def reference(nodes, size, entries, couplings, spikes=(), column=gl_column):
+    matrix = np.zeros((size, nodes, size, nodes))
+
+    def add(row, col, block):
+        matrix[row, :, col] += block
+        if row != col:
+            matrix[col, :, row] += block.T
+
+    for row, col, value in entries:
+        add(row, col, np.eye(nodes) * value)
+    for node, row, col, value in spikes:
+        add(row, col, np.diag(value * (np.arange(nodes) == node)))
+    for row, col, kernel, transposed, factor in couplings:
+        block = factor * np.tril(toeplitz(column(kernel)))
+        add(row, col, block.T if transposed else block)
+    return matrix.reshape(size * nodes, -1)
+
+
+def inertia_of(matrix):
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    return (eigenvalues > 0).sum(), (eigenvalues < 0).sum(), 0
+
+
+def integral(order, nodes):
+    return Toeplitz("gl", -order, nodes, float(nodes) ** -order)
+
+
+def random_structure(seed):
+    """Sparse indefinite blocks with zero diagonals, whose varying entries change sign."""
+    rng = np.random.default_rng(seed)
+    nodes, size = int(rng.choice([1, 2, 7, 64, 65, 129])), int(rng.integers(2, 7))
+
+    def value():
+        return rng.normal(size=nodes) if rng.random() < 0.4 else rng.normal()
+
+    def pair():
+        return (int(i) for i in rng.choice(size, 2, replace=False))
+
+    order = [int(i) for i in rng.permutation(size)]
+    entries = [(order[i], order[min(i + 1, size - 1)], value()) for i in range(0, size, 2)]
+    entries += [(*rng.integers(size, size=2), value()) for _ in range(size)]
+    couplings = [
+        (*pair(), integral(rng.choice([0.3, 0.8, 1]), nodes), rng.random() < 0.5, rng.normal())
+        for _ in range(seed % 5)
+    ]
+    spikes = [(rng.integers(nodes), *pair(), rng.normal()) for _ in range(seed % 3)]
+    return nodes, size, entries, couplings, spikes
+
+
+def control(nodes, *, order=0.8, control_cost=1.0, state_cost=1.0, rate=-1.0, spikes=()):
+    """The KKT matrix of Dᵅx = rate · x + u with a quadratic cost."""
+    entries = [(U, U, control_cost), (Y, Y, state_cost), (MU, Y, 1.0)]
+    entries += [(LAMBDA, V, 1.0), (LAMBDA, Y, -rate), (LAMBDA, U, -1.0)]
+    return nodes, 5, entries, [(MU, V, integral(order, nodes), False, -1.0)], spikes
+
+
+def backward_error(matrix, x, rhs):
+    x, rhs = x.ravel(), rhs.ravel()
+    return np.abs(matrix @ x - rhs).max() / (np.abs(matrix) @ np.abs(x)).max()
+
+
+@pytest.mark.parametrize("seed", range(15))
+def test_assembly_and_product(seed, instruction_set):
+    nodes, size, *_ = structure = random_structure(seed)
+    matrix, expected = StructuredMatrix(*structure), reference(*structure)
+    np.testing.assert_allclose(matrix.dense(), expected, atol=1e-14)
+    x, start = np.random.default_rng(seed).normal(size=(2, size, nodes))
+    product = (expected @ x.ravel()).reshape(x.shape)
+    np.testing.assert_allclose(matrix.multiply(x), product, atol=1e-12)
+    np.testing.assert_allclose(matrix.multiply(x, start.copy(), True), start + product, atol=1e-12)
+    np.testing.assert_allclose(matrix.multiply(x, out=x), product, atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_inertia_and_solves_of_random_structures(seed, instruction_set):
+    nodes, size, *_ = structure = random_structure(seed)
+    expected = reference(*structure, column=mode_column(True))
+    factor = StructuredMatrix(*structure).factor(np.ones(size), accurate=True)
+    assert factor.inertia == inertia_of(expected)
+    rhs = np.random.default_rng(seed).normal(size=(2, size, nodes))
+    for x, b in zip(factor.solve(rhs), rhs, strict=True):
+        assert backward_error(expected, x, b) < 1e-9
+
+
+@pytest.mark.parametrize("nodes", [1, 2, 5, 63, 150])
+@pytest.mark.parametrize("order", [0.3, 1])
+def test_compact_factor_keeps_six_digits(nodes, order, instruction_set):
+    structure = control(nodes, order=order, control_cost=np.linspace(0.01, 1, nodes))
+    expected = reference(*structure, column=mode_column(False))
+    factor = StructuredMatrix(*structure).factor(np.ones(5))
+    assert factor.inertia == (3 * nodes, 2 * nodes, 0)
+    rhs = np.random.default_rng(0).normal(size=(5, nodes))
+    assert backward_error(expected, factor.solve(rhs), rhs) < 1e-6
+
+
+def barrier(nodes, low=1e-10, high=1e12):
+    """The curvature of a bound that is active on two arcs."""
+    return np.where(np.sin(12 * np.linspace(0, 1, nodes)) > 0, high, low)
+
+
+HARD_CASES = {
+    "plain": lambda n: control(n),
+    "low order": lambda n: control(n, order=0.1),
+    "order one": lambda n: control(n, order=1),
+    "cheap control": lambda n: control(n, control_cost=1e-8),
+    "unstable": lambda n: control(n, rate=20),
+    "stiff": lambda n: control(n, rate=-1e4),
+    "bounded control": lambda n: control(n, control_cost=1 + barrier(n)),
+    "bounded state": lambda n: control(n, state_cost=1 + barrier(n)),
+    "linear cost": lambda n: control(n, control_cost=barrier(n), state_cost=0),
+    "free control": lambda n: control(n, control_cost=barrier(n)),
+    "unstable with an end penalty": lambda n: control(
+        n, rate=20, state_cost=0, spikes=[(n - 1, Y, Y, float(n))]
+    ),
+}
+
+
+def refinement_errors(matrix, factor, passes):
+    """Relative errors in the primal unknowns after each pass, for a known smooth solution."""
+    exact = np.cos(np.outer(np.arange(1, matrix.size + 1), np.linspace(0, 1, matrix.nodes)))
+    rhs, x, errors = matrix.multiply(exact), np.zeros_like(exact), []
+    for _ in range(passes):
+        x += factor.solve(rhs - matrix.multiply(x))
+        errors.append(np.abs(x - exact).max())
+    return errors
+
+
+@pytest.mark.parametrize("nodes", [1000, 50_001])
+@pytest.mark.parametrize("case", HARD_CASES)
+def test_refinement_converges_fast(case, nodes):
+    matrix = StructuredMatrix(*HARD_CASES[case](nodes))
+    factor = matrix.factor(np.ones(5))
+    assert factor.inertia == (3 * nodes, 2 * nodes, 0)
+    # A small cost: the right side of a Newton step, whose solution is of order one at most.
+    rhs = np.zeros((5, nodes))
+    rhs[MU] = 1
+    x = factor.solve(rhs)
+    for _ in range(3):
+        step = factor.solve(rhs - matrix.multiply(x))
+        x += step
+    assert np.abs(step[Y]).max() < 1e-9 * np.abs(x[Y]).max()
+
+
+def test_units_do_not_matter(instruction_set):
+    nodes, size, entries, couplings, _ = structure = control(200, control_cost=1 + barrier(200))
+    unit = np.array([1e-12, 1e12, 1e-12, 1e9, 1e12])
+    rescaled = StructuredMatrix(
+        nodes,
+        size,
+        [(i, j, value * unit[i] * unit[j]) for i, j, value in entries],
+        [(i, j, kernel, flip, f * unit[i] * unit[j]) for i, j, kernel, flip, f in couplings],
+    )
+    factor = rescaled.factor(1 / unit)
+    assert factor.inertia == (3 * nodes, 2 * nodes, 0)
+    rhs = np.random.default_rng(0).normal(size=(size, nodes))
+    expected = np.linalg.solve(reference(*structure, column=mode_column(False)), rhs.ravel())
+    x = unit[:, None] * factor.solve(unit[:, None] * rhs)
+    np.testing.assert_allclose(x.ravel(), expected, atol=1e-5)
+
+
+def test_a_block_that_is_singular_on_its_own():
+    # At node 30 nothing has a cost. Only its effect on the later nodes determines the control.
+    cost = np.ones(100)
+    cost[30] = 0
+    structure = control(100, control_cost=cost, state_cost=cost)
+    factor = StructuredMatrix(*structure).factor(np.ones(5), accurate=True)
+    assert factor.inertia == (300, 200, 0)
+    rhs = np.ones((5, 100))
+    expected = reference(*structure, column=mode_column(True))
+    assert backward_error(expected, factor.solve(rhs), rhs) < 1e-13
+
+
+@pytest.mark.parametrize("weight", [-2.0, -3.0, -25.0, -70.0])
+def test_inertia_counts_conjugate_points(weight):
+    # ∫ ẋ² − ω² x² with x(0) = 0 has a negative direction for each (k − ½) π below ω.
+    nodes = 5000
+    matrix = StructuredMatrix(*control(nodes, order=1, rate=0, state_cost=weight))
+    extra = int(np.sqrt(-weight) / np.pi + 0.5)
+    assert matrix.factor(np.ones(5)).inertia == (3 * nodes - extra, 2 * nodes + extra, 0)
+
+
+def test_stops_early_only_when_the_inertia_is_clearly_wrong():
+    nodes = 1000
+    near = StructuredMatrix(*control(nodes, order=1, rate=0, state_cost=-70.0))
+    assert near.factor(np.ones(5), negative=2 * nodes).inertia[1] == 2 * nodes + 3
+    far = StructuredMatrix(*control(nodes, control_cost=-1.0))
+    factor = far.factor(np.ones(5), negative=2 * nodes)
+    assert 2 * nodes + 16 < factor.inertia[1] < 3 * nodes
+    assert np.isnan(factor.solve(np.ones((5, nodes)))).all()
+
+
+@pytest.mark.parametrize("fault", [np.nan, np.inf, 0.0])
+def test_a_singular_or_non_finite_pivot_counts_as_zero(fault, instruction_set):
+    cost = np.ones(300)
+    cost[123] = fault
+    factor = StructuredMatrix(*control(300, control_cost=cost, state_cost=0.0)).factor(np.ones(5))
+    assert factor.inertia[2] > 0
+    assert sum(factor.inertia) == 1500
+    assert np.isnan(factor.solve(np.ones((5, 300)))).all()
+
+
+def test_dependent_equations_count_as_zero_despite_rounding():
+    entries = [(0, 0, 0.7), (1, 1, 1.3), (2, 0, 0.1), (2, 1, 0.7), (3, 0, 0.3), (3, 1, 2.1)]
+    assert StructuredMatrix(10, 4, entries, []).factor(np.ones(4)).inertia[2] > 0
+
+
+def test_the_matrix_follows_its_arrays_and_a_factor_does_not():
+    diagonal = np.full(70, 2.0)
+    matrix = StructuredMatrix(70, 1, [(0, 0, diagonal), (0, 0, diagonal)], [])
+    factor = matrix.factor([1.0])
+    diagonal[:] = 4
+    assert (matrix.multiply(np.ones((1, 70))) == 8).all()
+    assert (factor.solve(np.ones((1, 70))) == 0.25).all()
+
+
+def test_solves_in_place_and_in_batches_agree():
+    nodes = 70_001
+    factor = StructuredMatrix(*control(nodes, control_cost=1 + barrier(nodes))).factor(np.ones(5))
+    rhs = np.random.default_rng(0).normal(size=(3, 5, nodes))
+    one_by_one = [factor.solve(b) for b in rhs]
+    assert factor.solve(rhs, out=rhs) is rhs
+    np.testing.assert_array_equal(rhs, one_by_one)
+
+
+def test_a_signal_stops_the_factorisation():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    nodes, size, entries, couplings, _ = control(300_000)
+    matrix = StructuredMatrix(nodes, size, entries, 4 * couplings)
+    couplings[0][2].modes(mode_count(nodes))
+    before = signal.signal(signal.SIGALRM, interrupt)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, 0.02)
+        with pytest.raises(KeyboardInterrupt):
+            matrix.factor(np.ones(size))
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
+    assert np.float64(5e-324) * 2 > 0, "denormal numbers are still flushed to zero"
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: StructuredMatrix(0, 2, [], []), "nodes"),
+        (lambda: StructuredMatrix(4, 2, [(2, 0, 1.0)], []), "outside"),
+        (lambda: StructuredMatrix(4, 2, [(0, 0, np.ones(3))], []), "one value a node"),
+        (lambda: StructuredMatrix(4, 2, [], [], [(4, 0, 0, 1.0)]), "node"),
+        (lambda: StructuredMatrix(4, 2, [], [(1, 1, integral(1, 4), False, 1)]), "different"),
+        (lambda: StructuredMatrix(4, 2, [], [(1, 0, integral(1, 5), False, 1)]), "one row a node"),
+        (lambda: StructuredMatrix(*control(4)).multiply(np.ones((4, 5))), "shape"),
+        (lambda: StructuredMatrix(*control(4)).multiply(np.ones((5, 4)), np.ones(20)), "shape"),
+        (lambda: StructuredMatrix(*control(4)).factor(np.ones(4)), "scale"),
+        (lambda: StructuredMatrix(*control(4)).factor(np.zeros(5)), "scale"),
+        (lambda: StructuredMatrix(*control(4)).factor(np.ones(5)).solve(np.ones(20)), "shape"),
+        (lambda: StructuredMatrix(*control(10**6)).dense(), "fewer nodes"),
+        (lambda: StructuredMatrix(*control(2**35)).factor(np.ones(5)), "fewer nodes"),
+    ],
+)
+def test_bad_input_is_refused(call, message):
+    with pytest.raises(ProblemError, match=message):
+        call()
