@@ -7,6 +7,7 @@
 #include <vector>
 
 #include "history_panel.hpp"
+#include "watch.hpp"
 
 namespace fracvar {
 namespace {
@@ -17,30 +18,6 @@ constexpr int panel_samples = Panel<2>::samples;
 // A thread takes about as long to start as this many samples do to sum.
 constexpr Index samples_per_thread = 1 << 15;
 constexpr Index samples_per_poll = 1 << 22;
-
-// Polls on the calling thread, and tells the other threads to stop if that throws.
-class Watch {
- public:
-  Watch(const Poll* poll, std::atomic<bool>& stopped) : poll_(poll), stopped_(stopped) {}
-
-  bool proceed(Index work) {
-    if (poll_ && (work_ += work) >= samples_per_poll) {
-      work_ = 0;
-      try {
-        (*poll_)();
-      } catch (...) {
-        stopped_ = true;
-        throw;
-      }
-    }
-    return !stopped_.load(std::memory_order_relaxed);
-  }
-
- private:
-  const Poll* poll_;
-  std::atomic<bool>& stopped_;
-  Index work_ = 0;
-};
 
 // One signal, indexed from its terminal: the transposed sum is the plain one, read backwards.
 struct Sweep {
@@ -207,11 +184,11 @@ void HistoryPlan::run(const double* x, double* out, std::size_t rows,
     return static_cast<int>(std::clamp<Index>(samples / samples_per_thread, 1, allowed));
   };
   std::atomic<bool> stopped{false};
-  Watch watch(options.poll, stopped);
+  Watch watch(options.poll, samples_per_poll, stopped);
   const auto in_parallel = [&](int threads, const auto& task) {
     if (threads == 1) return task(0, watch);
     run_in_parallel(threads, [&](int index) {
-      Watch silent(nullptr, stopped);
+      Watch silent(nullptr, samples_per_poll, stopped);
       task(index, index == 0 ? watch : silent);
     });
   };

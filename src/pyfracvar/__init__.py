@@ -10,7 +10,8 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "errors": "ProblemError ConvergenceError InfeasibleError UnboundedError IllPosedWarning",
-    "operators": "derivative integral gl_weights mittag_leffler HistorySum get_threads set_threads",
+    "operators": "derivative integral gl_weights mittag_leffler get_threads set_threads",
+    "fast": "HistorySum",
     "model.symbols": "t functions RiemannLiouville Caputo Hadamard RiemannLiouvilleIntegral "
     "HadamardIntegral",
     "model.sampled": "sampled",

@@ -1,0 +1,9 @@
+from numpy.typing import ArrayLike
+
+from pyfracvar._arrays import Array
+
+def has_equal_steps(times: Array, step: float, step_error: float, drift_error: float) -> bool: ...
+def add_powers(
+    out: Array, factors: ArrayLike, step: float, exponent: float, backward: bool
+) -> None: ...
+def integrate(order: float, widths: Array, heights: Array) -> Array: ...

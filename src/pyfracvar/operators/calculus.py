@@ -1,0 +1,175 @@
+"""Fractional derivatives and integrals of sampled signals."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from pyfracvar._arrays import Array
+from pyfracvar.errors import ProblemError
+from pyfracvar.operators.arguments import check_choice, signed_order, whole_number
+from pyfracvar.operators.grids import Grid, make_grid
+from pyfracvar.operators.samples import as_numbers, check_finite
+from pyfracvar.operators.schemes import DERIVATIVES, INTEGRALS, Known
+
+
+def derivative(
+    values: ArrayLike,
+    t: ArrayLike,
+    order: float,
+    *,
+    kind: str = "riemann-liouville",
+    side: str = "left",
+    scheme: str | None = None,
+    axis: int = -1,
+    terminal_derivatives: ArrayLike | None = None,
+) -> NDArray[Any]:
+    """The fractional derivative of a signal at each of its samples, in linear time.
+
+    Args:
+        values: Real or complex samples. Other axes than `axis` are a batch.
+        t: The increasing sample times, or their step.
+        order: α, above 0 and up to 150.
+        kind: "riemann-liouville", "caputo" or "hadamard".
+        side: "left" has its terminal at the first sample, and "right" at the last.
+        scheme: With the power of the step in its error on a smooth signal:
+            "l1" (2 − α + ⌊α⌋), the default; "diethelm" (2 − α), for α < 2; "gl" and
+            "shifted-gl" (1), the Grünwald–Letnikov sums, which need equal steps.
+        axis: The axis along which time runs.
+        terminal_derivatives: For Caputo with α > 1, the derivatives x′, x″, … of orders below α at
+            the terminal. They are estimated from the samples otherwise.
+
+    Returns:
+        An array of the input's shape. At the terminal, "l1" and "diethelm" give the limit, which
+        for Riemann–Liouville and Hadamard is ±inf unless the signal starts from rest.
+    """
+    order = _positive_order(order, "integral")
+    check_choice(kind, "kind", ("riemann-liouville", "caputo", "hadamard"))
+    scheme = "l1" if scheme is None else scheme
+    check_choice(scheme, "the scheme of a derivative", DERIVATIVES)
+    method, caputo = DERIVATIVES[scheme], kind == "caputo"
+    known = None
+    if terminal_derivatives is not None:
+        known = _terminal_derivatives(terminal_derivatives, order, caputo, side)
+    # A sample that is not finite spoils the last value, unless the scheme forgets or skips it.
+    forgets = order % 1 < 1e-50 or scheme == "shifted-gl"
+    return _apply(
+        lambda x, grid, given: method(x, grid, order, caputo, given),
+        values, t, kind, side, axis, known, forgets,
+    )  # fmt: skip
+
+
+def integral(
+    values: ArrayLike,
+    t: ArrayLike,
+    order: float,
+    *,
+    kind: str = "riemann-liouville",
+    side: str = "left",
+    scheme: str | None = None,
+    axis: int = -1,
+) -> NDArray[Any]:
+    """The fractional integral of a signal at each of its samples, in linear time.
+
+    The arguments are those of `derivative`, with these choices:
+
+    Args:
+        kind: "riemann-liouville" or "hadamard".
+        scheme: "trapezoid", the default, integrates the piecewise linear interpolant exactly and
+            is of second order. "gl" is of first order, needs equal steps, and inverts the "gl"
+            derivative.
+    """
+    order = _positive_order(order, "derivative")
+    check_choice(kind, "the kind of an integral", ("riemann-liouville", "hadamard"))
+    scheme = "trapezoid" if scheme is None else scheme
+    check_choice(scheme, "the scheme of an integral", INTEGRALS)
+    method = INTEGRALS[scheme]
+    return _apply(
+        lambda x, grid, _: method(x, grid, order), values, t, kind, side, axis, None, order < 1e-15
+    )
+
+
+def _positive_order(value: Any, opposite: str) -> float:
+    order = signed_order(value)
+    if order <= 0:
+        remedy = f"; use fv.{opposite} with order {-order}" if order else ""
+        raise ProblemError(f"order must be above 0, not {order}{remedy}")
+    return order
+
+
+def _terminal_derivatives(given: Any, order: float, caputo: bool, side: str) -> NDArray[Any]:
+    """The derivatives along the first axis, taken in the direction away from the terminal."""
+    if not caputo:
+        raise ProblemError("terminal_derivatives belongs to kind='caputo'; leave it out")
+    known = np.atleast_1d(as_numbers(given, "terminal_derivatives"))
+    check_finite(known, "terminal_derivatives")
+    if len(known) != math.ceil(order) - 1:
+        raise ProblemError(
+            f"order {order} takes {math.ceil(order) - 1} terminal_derivatives, from x′ on, "
+            f"not {len(known)}"
+        )
+    sign = -1.0 if side == "right" else 1.0
+    return (known.T * sign ** np.arange(1, len(known) + 1)).T
+
+
+@np.errstate(all="ignore")
+def _apply(
+    method: Callable[[Array, Grid, Known], Array],
+    values: Any,
+    t: Any,
+    kind: str,
+    side: str,
+    axis: int,
+    known: NDArray[Any] | None,
+    forgets: bool,
+) -> NDArray[Any]:
+    """Runs a scheme with time on the last axis, from the terminal on, and on real numbers."""
+    check_choice(side, "side", ("left", "right"))
+    x = samples = as_numbers(values, "values")
+    if x.ndim == 0:
+        raise ProblemError("values must be an array of samples, not a single number")
+    moved = type(axis) is not int or axis != -1
+    if moved:
+        axis = whole_number(axis, "axis", -x.ndim, x.ndim - 1)
+        x = np.moveaxis(x, axis, -1)
+    if x.shape[-1] == 0:
+        raise ProblemError("values has no samples along its axis")
+    backward = side == "right"
+    grid = make_grid(t, x.shape[-1], kind == "hadamard", backward)
+    if forgets:
+        check_finite(samples, "values")
+
+    def run(part: NDArray[Any], given: NDArray[Any] | None) -> Array:
+        part = np.asarray(part, float)
+        try:
+            result = method(part[..., ::-1] if backward else part, grid, _per_signal(given, part))
+            last = result[..., -1]
+            finite = math.isfinite(last) if last.ndim == 0 else np.isfinite(last).all()
+        except OverflowError:
+            finite = False
+        if not finite:
+            check_finite(samples.astype(complex if x.dtype.kind == "c" else float), "values")
+            raise ProblemError("the result overflows; rescale the values or the times")
+        return result[..., ::-1] if backward else result
+
+    if x.dtype.kind == "c" or (known is not None and known.dtype.kind == "c"):
+        result: NDArray[Any] = np.empty(x.shape, complex)
+        result.real = run(x.real, None if known is None else known.real)
+        result.imag = run(x.imag, None if known is None else known.imag)
+    else:
+        result = np.ascontiguousarray(run(x, known))
+    return np.moveaxis(result, -1, axis) if moved else result
+
+
+def _per_signal(known: Array | None, x: Array) -> Known:
+    if known is None:
+        return None
+    try:
+        return [np.broadcast_to(value, x.shape[:-1]) for value in known]
+    except ValueError:
+        raise ProblemError(
+            f"each of terminal_derivatives must be a number or have the batch's shape "
+            f"{x.shape[:-1]}, not {known.shape[1:]}"
+        ) from None
