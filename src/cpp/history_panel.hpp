@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cfloat>
 #include <cstdint>
+#include <utility>
 
 #include "history_tables.hpp"
 #include "simd.hpp"
@@ -15,6 +16,52 @@ namespace fracvar {
 struct ModeState {
   alignas(64) double high[HistoryTables::most_modes] = {};
   alignas(64) double low[HistoryTables::most_modes] = {};
+};
+
+// Where outputs go: output i, times `factor`, is written or added to to[i], or to[-i] if backward.
+struct Sink {
+  double* to;
+  double factor = 1;
+  bool backward = false, accumulate = false;
+
+  Sink operator+(std::ptrdiff_t count) const {
+    return {backward ? to - count : to + count, factor, backward, accumulate};
+  }
+
+  void put(const double* __restrict values, int count) const {
+    const double scale = factor;
+    if (backward && accumulate) {
+      for (int i = 0; i < count; ++i) to[-i] += scale * values[i];
+    } else if (backward) {
+      for (int i = 0; i < count; ++i) to[-i] = scale * values[i];
+    } else if (accumulate) {
+      for (int i = 0; i < count; ++i) to[i] += scale * values[i];
+    } else {
+      for (int i = 0; i < count; ++i) to[i] = scale * values[i];
+    }
+  }
+};
+
+// Asks for the memory of the next panel, a few cache lines at a time, while this one is computed.
+// Left to itself, the processor would fetch it only in a burst between panels, and wait.
+class Lookahead {
+ public:
+  Lookahead() = default;
+  Lookahead(const double* from, bool backward)
+      : address_(reinterpret_cast<std::uintptr_t>(from)), stride_(backward ? -64 : 64) {}
+
+  template <int Lines>
+  void fetch() {
+    if (stride_ == 0) return;
+#pragma GCC unroll 16
+    for (int line = 0; line < Lines; ++line, address_ += stride_) {
+      __builtin_prefetch(reinterpret_cast<const void*>(address_), 0, 2);
+    }
+  }
+
+ private:
+  std::uintptr_t address_ = 0;
+  std::ptrdiff_t stride_ = 0;
 };
 
 template <int W>
@@ -30,6 +77,8 @@ class Panel {
 
   explicit Panel(const HistoryTables& tables) : tables_(tables) {}
 
+  Lookahead next_inputs, next_outputs;
+
   // Moves the first `modes` modes on by `blocks` blocks. `x` starts `gap` samples before them.
   void absorb(const double* x, int blocks, int modes, ModeState& state) {
     for_rows(blocks, [&](auto rows, int b) { advance<rows()>(x + b * block, modes, state); });
@@ -37,7 +86,7 @@ class Panel {
   }
 
   // As absorb, with all modes, and writes the outputs of the blocks.
-  void evaluate(const double* x, int blocks, ModeState& state, double* out) {
+  void evaluate(const double* x, int blocks, ModeState& state, Sink out) {
     for_rows(blocks, [&](auto rows, int b) {
       advance<rows()>(x + b * block, tables_.modes, state);
       observe<rows()>();
@@ -50,13 +99,18 @@ class Panel {
   void preview(const double* x, const ModeState& state, double* out) {
     for (int m = 0; m < tables_.modes; ++m) history_[0][m] = state.high[m] + state.low[m];
     observe<1>();
-    expand<1>(x, out);
+    expand<1>(x, Sink{out});
   }
 
  private:
   template <int R>
   struct Tile {
-    Vec<W> sum[R][2] = {};
+    Vec<W> sum[R][2];
+
+    explicit Tile(Vec<W> left = Vec<W>{}, Vec<W> right = Vec<W>{}) {
+#pragma GCC unroll 8
+      for (int r = 0; r < R; ++r) sum[r][0] = left, sum[r][1] = right;
+    }
 
     // sum += a b, for R rows of a and `count` rows of b.
     void multiply(const double* a, int a_stride, const double* b, int b_stride, int count,
@@ -94,23 +148,28 @@ class Panel {
     const int padded = (modes + columns - 1) / columns * columns;
     for (int c = 0; c < tables_.depth[padded - 1]; c += columns) {
       Tile<R> tile;
-      tile.multiply(x, block, &tables_.compress[c], rank, block);
+      for (int k = 0; k < block; k += 16) {
+        if (c == 0) next_inputs.fetch<2 * R>();
+        tile.multiply(x + k, block, &tables_.compress[k * rank + c], rank, 16);
+      }
       tile.each([&](int r, int i, Vec<W> value) { store<W>(&moments_[r][c + i], value); });
     }
     for (int m = 0; m < modes; m += columns) {
-      Tile<R> tile;
+      // A block takes the mode z = high + low to z + decay z + gain. All of that goes to `low`,
+      // which is so small in a slow mode that the rounding of 1 + decay does no harm.
+      const auto lost = [&](int at) { return load<W>(&tables_.decay[at]) * load<W>(state.high + at); };
+      Tile<R> tile(lost(m), lost(m + W));
       tile.multiply(moments_[0], rank, &tables_.excite[m], most_modes,
                     tables_.depth[m + columns - 1]);
 #pragma GCC unroll 2
       for (int v = 0; v < 2; ++v) {
         const int at = m + v * W;
         Vec<W> low = load<W>(state.low + at);
-        const Vec<W> high = load<W>(state.high + at), decay = load<W>(&tables_.decay[at]);
+        const Vec<W> ratio = 1 + load<W>(&tables_.decay[at]), start = load<W>(state.high + at);
 #pragma GCC unroll 8
         for (int r = 0; r < R; ++r) {
-          const Vec<W> mode = high + low;
-          store<W>(&history_[r][at], mode);
-          low = (low + tile.sum[r][v]) + decay * mode;
+          store<W>(&history_[r][at], start + low);
+          low = ratio * low + tile.sum[r][v];
         }
         store<W>(state.low + at, low);
       }
@@ -129,10 +188,11 @@ class Panel {
   }
 
   template <int R>
-  void expand(const double* x, double* out) const {
+  void expand(const double* x, Sink out) {
     const double* diagonal = &tables_.near[lanes * lanes];
     for (int c = 0; c < block; c += columns) {
       Tile<R> tile;
+      if (c % 8 == 0) next_outputs.fetch<(W + 3) / 4 * R>();
       tile.multiply(x, block, diagonal + (c + gap) * lanes, -lanes, c + gap + 1, W * lanes);
       // On the diagonal, later samples are masked out: zero weights would let their NaN through.
       const double* own = x + gap + c;
@@ -149,8 +209,28 @@ class Panel {
       }
       // The far field comes last, as in an integral it is the largest part.
       tile.multiply(moments_[0], rank, &tables_.expand[c], block, rank);
-      tile.each([&](int r, int i, Vec<W> value) { store<W>(out + r * block + c + i, value); });
+      emit(tile, out + c);
     }
+  }
+
+  template <int R>
+  static void emit(const Tile<R>& tile, Sink out) {
+    const auto write = [&](auto backward, auto accumulate) {
+      tile.each([&](int r, int i, Vec<W> value) {
+        double* to = backward ? out.to - (r * block + i + W - 1) : out.to + (r * block + i);
+        if (backward) value = reversed(value, std::make_index_sequence<W>{});
+        store<W>(to, accumulate ? load<W>(to) + out.factor * value : out.factor * value);
+      });
+    };
+    constexpr std::true_type yes;
+    constexpr std::false_type no;
+    if (out.backward) return out.accumulate ? write(yes, yes) : write(yes, no);
+    out.accumulate ? write(no, yes) : write(no, no);
+  }
+
+  template <std::size_t... Lane>
+  static Vec<W> reversed(Vec<W> value, std::index_sequence<Lane...>) {
+    return Vec<W>{value[W - 1 - Lane]...};
   }
 
   static Vec<W> from_lane(int first, Vec<W> value) {

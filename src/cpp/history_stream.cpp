@@ -87,7 +87,7 @@ void HistoryStream::extend(const double* samples, std::size_t n, double* out) {
   // Whole blocks go through the panel, and what is left at either end through push.
   while (done < n && (filled() > 0 || tables.modes == 0)) push_next();
   while (n - done >= block) {
-    alignas(64) double inputs[gap + Panel<2>::samples], result[Panel<2>::samples];
+    alignas(64) double inputs[gap + Panel<2>::samples];
     const int blocks = static_cast<int>(std::min<std::size_t>(n - done, Panel<2>::samples) / block);
     const int length = blocks * block;
     std::copy_n(window_, gap, inputs);
@@ -95,8 +95,7 @@ void HistoryStream::extend(const double* samples, std::size_t n, double* out) {
     dispatch([&](auto width) {
       Panel<width()> panel(tables);
       if (!out) return panel.absorb(inputs, blocks, tables.modes, modes_);
-      panel.evaluate(inputs, blocks, modes_, result);
-      for (int i = 0; i < length; ++i) out[done - length + i] = plan_.scale() * result[i];
+      panel.evaluate(inputs, blocks, modes_, Sink{out + done - length, plan_.scale()});
     });
     std::copy_n(inputs + length, gap, window_);
     count_ += length;

@@ -17,6 +17,8 @@ constexpr int block = HistoryTables::block, gap = HistoryTables::gap;
 constexpr int panel_samples = Panel<2>::samples;
 // A thread takes about as long to start as this many samples do to sum.
 constexpr Index samples_per_thread = 1 << 15;
+// A shorter signal is likely to be in the cache already.
+constexpr Index cached_samples = 1 << 14;
 constexpr Index samples_per_poll = 1 << 22;
 
 // One signal, indexed from its terminal: the transposed sum is the plain one, read backwards.
@@ -32,57 +34,47 @@ struct Sweep {
   static constexpr int margin = 168;
   static_assert(margin >= gap + largest_order);
 
-  // Writes the differenced samples first - gap ... first + count - 1 from to[-gap] on.
-  void gather(Index first, int count, double* __restrict to) const {
-    const int differences = tables.differences;
-    const double terminal = from_terminal ? x[backward ? n - 1 : 0] : 0;
-    const double* __restrict from = backward ? x + n - 1 - first : x + first;
-    const int lowest = -gap - differences;
+  // The differenced samples first - gap ... first + count - 1. Unless they can be read where they
+  // are, they are written to `storage`.
+  const double* gather(Index first, int count, double* storage) const {
+    const int differences = tables.differences, lowest = -gap - differences;
     const int begin = static_cast<int>(std::max<Index>(lowest, -first));
     const int end = static_cast<int>(std::min<Index>(count, n - first));
-    int done = 0;
-    if (differences == 0) {
-      std::fill(to + lowest, to + begin, 0.0);
-      if (backward) {
-        for (int i = begin; i < end; ++i) to[i] = from[-i] - terminal;
-      } else {
-        for (int i = begin; i < end; ++i) to[i] = from[i] - terminal;
-      }
-    } else {
-      done = 1;
-      std::fill(to + lowest, to + begin, 0.0);
-      to[begin] = from[backward ? -begin : begin] - terminal;
-      if (backward) {
-        for (int i = begin + 1; i < end; ++i) to[i] = from[-i] - from[1 - i];
-      } else {
-        for (int i = begin + 1; i < end; ++i) to[i] = from[i] - from[i - 1];
-      }
+    const double terminal = from_terminal ? x[backward ? n - 1 : 0] : 0;
+    if (!backward && differences == 0 && terminal == 0 && begin == lowest && end == count) {
+      return x + first - gap;
     }
-    for (; done < differences; ++done) {
+    const double* __restrict from = backward ? x + n - 1 - first : x + first;
+    double* __restrict to = storage + margin;
+    const auto copy = [&](auto step) {
+      if (differences == 0) {
+        for (int i = begin; i < end; ++i) to[i] = from[i * step] - terminal;
+        return;
+      }
+      to[begin] = from[begin * step] - terminal;
+      // In two parts, so that the long one has aligned stores.
+      const auto difference = [&](int i) { to[i] = from[i * step] - from[(i - 1) * step]; };
+      for (int i = begin + 1; i < 0; ++i) difference(i);
+      for (int i = std::max(begin + 1, 0); i < end; ++i) difference(i);
+    };
+    std::fill(to + lowest, to + begin, 0.0);
+    backward ? copy(Width<-1>{}) : copy(Width<1>{});
+    for (int done = 1; done < differences; ++done) {
       for (int i = end - 1; i > lowest + done; --i) to[i] -= to[i - 1];
     }
     std::fill(to + end, to + count, 0.0);
+    return to - gap;
   }
 
-  void scatter(Index first, int count, const double* __restrict from) const {
-    double* __restrict to = backward ? out + n - 1 - first : out + first;
-    const double factor = scale;
-    if (backward && accumulate) {
-      for (int i = 0; i < count; ++i) to[-i] += factor * from[i];
-    } else if (backward) {
-      for (int i = 0; i < count; ++i) to[-i] = factor * from[i];
-    } else if (accumulate) {
-      for (int i = 0; i < count; ++i) to[i] += factor * from[i];
-    } else {
-      for (int i = 0; i < count; ++i) to[i] = factor * from[i];
-    }
+  Lookahead ahead(const double* signal, Index first) const {
+    if (first >= n || n < cached_samples) return {};
+    return {backward ? signal + n - 1 - first : signal + first, backward};
   }
 
   // Computes the outputs begin ... end - 1, where begin is a multiple of panel_samples.
   template <int W>
   void run(Index begin, Index end, Watch& watch) const {
     alignas(64) double storage[margin + panel_samples], result[panel_samples];
-    double* const samples = storage + margin;
     Panel<W> panel(tables);
     ModeState state;
     // Threads share nothing: each runs the modes up to its own start. That is cheap, as only the
@@ -92,23 +84,27 @@ struct Sweep {
       if (!watch.proceed(panel_samples / 8)) return;
       const auto distance = static_cast<double>(begin - first - panel_samples);
       while (alive < tables.modes && tables.rates[alive] * distance < 42) ++alive;
-      gather(first, panel_samples, samples);
-      panel.absorb(samples - gap, panel.most_blocks, alive, state);
+      panel.next_inputs = ahead(x, first + panel_samples);
+      panel.absorb(gather(first, panel_samples, storage), panel.most_blocks, alive, state);
     }
     for (Index first = begin; first < end; first += panel_samples) {
       const int count = static_cast<int>(std::min<Index>(panel_samples, end - first));
       const int blocks = (count + block - 1) / block;
       if (!watch.proceed(count + block)) return;
-      gather(first, blocks * block, samples);
+      const double* samples = gather(first, blocks * block, storage);
+      const Sink sink = Sink{backward ? out + n - 1 : out, scale, backward, accumulate} + first;
+      const bool direct = tables.modes > 0 && count % block == 0;
       if (tables.modes > 0) {
-        panel.evaluate(samples - gap, blocks, state, result);
+        panel.next_inputs = ahead(x, first + panel_samples);
+        panel.next_outputs = ahead(out, first + panel_samples);
+        panel.evaluate(samples, blocks, state, direct ? sink : Sink{result});
       } else {
-        std::fill_n(result, count, 0.0);
-        for (int k = 0; k < tables.taps; ++k) {
-          for (int i = 0; i < count; ++i) result[i] += tables.head[k] * samples[i - k];
+        for (int i = 0; i < count; ++i) result[i] = tables.head[0] * samples[gap + i];
+        for (int k = 1; k < tables.taps; ++k) {
+          for (int i = 0; i < count; ++i) result[i] += tables.head[k] * samples[gap + i - k];
         }
       }
-      scatter(first, count, result);
+      if (!direct) sink.put(result, count);
     }
   }
 
