@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <array>
 #include <cmath>
+#include <numeric>
 #include <stdexcept>
 
 #include "exponential_sum.hpp"
@@ -148,6 +149,12 @@ HistoryTables::HistoryTables(const Kernel& whole_kernel, std::size_t samples)
     depth[m] = needed;
   }
   std::fill(depth.begin() + modes, depth.end(), needed);
+}
+
+double HistoryTables::multiply_adds() const {
+  if (modes == 0) return taps;
+  const double loads = std::accumulate(depth.begin(), depth.begin() + modes, 0.0);
+  return gap + (block + 1) / 2.0 + 2 * rank + 2 * (loads + modes) / block;
 }
 
 }  // namespace fracvar

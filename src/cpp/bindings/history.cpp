@@ -5,6 +5,7 @@
 #include "bindings/common.hpp"
 #include "exponential_sum.hpp"
 #include "history_sum.hpp"
+#include "peak.hpp"
 
 namespace fracvar::bindings {
 namespace {
@@ -87,6 +88,7 @@ const Topic topic("history", [](py::module_& m) {
   m.def("weights", &weights, "scheme"_a, "order"_a, "count"_a, "first"_a = 0);
   m.def("modes", &modes, "scheme"_a, "order"_a, "first"_a, "last"_a, "tolerance"_a);
   m.def("plain_sum", &plain_sum, "weights"_a, "x"_a);
+  m.def("spin_multiply_adds", &spin_multiply_adds, "rounds"_a);
   py::class_<HistoryPlan>(m, "Plan")
       .def(py::init([](const std::string& scheme, double order, std::size_t n, double scale) {
              return HistoryPlan(make_kernel(scheme, order), n, scale);
@@ -94,6 +96,8 @@ const Topic topic("history", [](py::module_& m) {
            "scheme"_a, "order"_a, "n"_a, "scale"_a = 1.0)
       .def_property_readonly("n", &HistoryPlan::size)
       .def_property_readonly("handle", [](HistoryPlan& plan) { return py::capsule(&plan, "plan"); })
+      .def_property_readonly("multiply_adds",
+                             [](const HistoryPlan& plan) { return plan.tables()->multiply_adds(); })
       .def("resized", &HistoryPlan::resized, "n"_a, "scale"_a)
       .def(
           "apply",

@@ -56,6 +56,11 @@ const Topic topic("stream", [](py::module_& m) {
       .def_property_readonly("handle",
                              [](HistoryStream& stream) { return py::capsule(&stream, "stream"); })
       .def("copy", [](const HistoryStream& stream) { return stream; })
+      .def("push",
+           [](HistoryStream& stream, double sample) {
+             check_room(stream, 1);
+             return stream.push(sample);
+           })
       .def("save", &HistoryStream::save)
       .def("restore", &HistoryStream::restore, "count"_a, "saved"_a)
       .def(
