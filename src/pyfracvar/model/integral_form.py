@@ -1,0 +1,305 @@
+"""A problem in integral form: what `Direct` and `Spectral` discretise.
+
+On the unit interval, with local variables w(τ) and scalars p:
+
+    minimise ∫ cost(w, p, τ)   subject to   equation(w, p, τ) = 0   (less gain · I^γ source, in a link)
+                                            ∫ condition(w, p, τ) = 0,   and bounds on w and p.
+
+Terms that do not depend on τ are their own integrals, so terminal costs and end conditions need
+no form of their own. Rows number the unknowns of the optimality system: the variables, a
+multiplier for each equation, the scalars, and a multiplier for each condition.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import sympy
+
+from pyfracvar.errors import ProblemError
+from pyfracvar.model.frame import Frame, frame_of
+from pyfracvar.model.lifting import Lifter, Signal
+from pyfracvar.model.problem import Problem
+
+
+class Source(NamedTuple):
+    """Where a constraint stands in the statement, and its multiplier's factor from there."""
+
+    label: str
+    keyword: str = ""
+    key: Any = None
+    factor: float = 1.0
+
+
+@dataclass(frozen=True)
+class Equation:
+    expression: sympy.Expr
+    source: Source
+
+
+@dataclass(frozen=True)
+class Bound:
+    """sign · (the unknown in `row` − value) ≥ 0. A `soft` one may be relaxed by rounding."""
+
+    row: int
+    sign: int
+    value: float
+    source: Source
+    soft: bool = False
+
+
+@dataclass(frozen=True)
+class Link:
+    """In rows: output = offset + gain · I^order source, which has the multiplier `row`.
+
+    `far` is the output's value at the far end, if the problem refers to it.
+    """
+
+    output: int
+    source: int
+    row: int
+    order: float
+    forward: bool
+    gain: float
+    offset: sympy.Expr
+    far: sympy.Expr | None
+
+
+@dataclass(frozen=True, eq=False)
+class IntegralForm:
+    frame: Frame
+    variables: tuple[sympy.Symbol, ...]
+    equations: tuple[Equation, ...]
+    scalars: tuple[sympy.Symbol, ...]
+    conditions: tuple[Equation, ...]
+    cost_terms: tuple[Equation, ...]
+    links: tuple[Link, ...]
+    bounds: tuple[Bound, ...]
+    signals: dict[sympy.Symbol, Signal]
+    constants: dict[sympy.Symbol, float]
+    definitions: dict[int, sympy.Expr]  # by row, the variables that only name an expression
+    quantities: dict[sympy.Expr, sympy.Expr]  # the user's functions and operators, lifted
+    dt: sympy.Expr  # dt/dτ
+    final_time: int | None  # its row, if it is free
+
+    @property
+    def size(self) -> int:
+        """The number of rows that vary with τ."""
+        return len(self.variables) + len(self.equations)
+
+    def source(self, row: int) -> Source:
+        """The constraint whose multiplier is in `row`."""
+        if row < self.size:
+            return self.equations[row - len(self.variables)].source
+        return self.conditions[row - self.size - len(self.scalars)].source
+
+
+def _plain(expression: Any) -> str:
+    return sympy.sstr(expression, full_prec=False)
+
+
+class _Assembly:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.lifter = Lifter(problem, frame_of(problem))
+        self.equations: list[Equation] = []
+        self.conditions: list[Equation] = []
+        self.bounds: list[tuple[sympy.Symbol, Bound]] = []
+        self.inequalities: list[Equation] = []
+        self.pinned: dict[sympy.Symbol, sympy.Expr] = {}
+        self.pinned_by: dict[sympy.Symbol, Source] = {}
+
+    def number(self, lifted: sympy.Expr) -> float | None:
+        value = lifted.xreplace(self.pinned).xreplace(self.lifter.constants)
+        value = sympy.sympify(value)
+        return float(value) if value.is_number and value.is_real else None
+
+    def add_dynamics(self) -> None:
+        lift = self.lifter.lift
+        for left, right in self.problem.dynamics.items():
+            source = Source(f"the equation {_plain(left)} = {_plain(right)}", "dynamics", left)
+            self.equations.append(Equation(lift(right) - lift(left), source))
+
+    def add_inequalities(self) -> None:
+        lift = self.lifter.lift
+        for key, (lower, upper) in self.problem.bounds.items():
+            if lower is not None and upper is not None and self.number(lift(upper - lower)) == 0:
+                source = Source(f"the bound {key} = {_plain(upper)}", "bounds", key)
+                self.equations.append(Equation(lift(key - upper), source))
+                continue
+            for limit, sign, word in ((lower, -1, ">="), (upper, 1, "<=")):
+                if limit is not None:
+                    source = Source(f"the bound {key} {word} {_plain(limit)}", "bounds", key, sign)
+                    self.add_inequality(sign * lift(key - limit), source)
+        for relation in self.problem.constraints:
+            source = Source(f"the constraint {_plain(relation)}", "constraints", relation)
+            if isinstance(relation, sympy.Eq):
+                self.equations.append(Equation(lift(relation.lhs - relation.rhs), source))
+            else:
+                self.add_inequality(lift(relation.lts - relation.gts), source)
+
+    def add_inequality(self, excess: sympy.Expr, source: Source) -> None:
+        """excess ≤ 0: a bound on its one variable where it can be, and else on a slack."""
+        self.inequalities.append(Equation(excess, source))
+        held = excess.free_symbols - self.lifter.constants.keys()
+        if len(held) == 1 and (symbol := held.pop()) in self.lifter.variables:
+            slope = self.number(excess.diff(symbol))
+            rest = self.number(excess.xreplace({symbol: sympy.S.Zero}))
+            if slope and rest is not None and excess.is_polynomial(symbol):
+                source = source._replace(factor=source.factor / abs(slope))
+                self.bounds.append((symbol, Bound(0, -1 if slope > 0 else 1, -rest / slope, source)))
+                return
+        slack = self.lifter.variable(source.label)
+        self.lifter.definitions[slack] = excess
+        self.bounds.append((slack, Bound(0, -1, 0.0, source, soft=True)))
+
+    def add_end_conditions(self) -> None:
+        lifter, waiting = self.lifter, []
+        for keyword, sign in (("initial", 1), ("final", -1)):
+            for key, value in getattr(self.problem, keyword).items():
+                label = f"the {keyword} condition {_plain(key)} = {_plain(value)}"
+                gap = lifter.at_end(lifter.lift(key) - lifter.lift(value), sign, label)
+                waiting.append(Equation(gap, Source(label, keyword, key)))
+        named = sympy.Tuple(*(condition.expression for condition in waiting))
+        self.pinned |= {s: sympy.S.Zero for s in lifter.zero_unless_named if not named.has(s)}
+        # A condition that is linear in its only scalar fixes it, which may simplify the others.
+        while len(left := [c for c in waiting if not self.pin(c)]) < len(waiting):
+            waiting = left
+        self.conditions += waiting
+
+    def pin(self, condition: Equation) -> bool:
+        gap = condition.expression.xreplace(self.pinned)
+        held = gap.free_symbols & self.lifter.scalars.keys()
+        if not held:
+            if (number := self.number(gap)) is None or abs(number) > 1e-12:
+                raise ProblemError(
+                    f"{condition.source.label} cannot hold: its left side is already fixed, by "
+                    "another condition or as an integral at its own terminal; drop it"
+                )
+            return True
+        symbol = held.pop()
+        if held or symbol == self.lifter.b or not gap.is_polynomial(symbol):
+            return False
+        if not (slope := self.number(gap.diff(symbol))):
+            return False
+        self.pinned[symbol] = -gap.xreplace({symbol: sympy.S.Zero}) / gap.diff(symbol)
+        self.pinned_by[symbol] = condition.source._replace(factor=1 / slope)
+        return True
+
+    def check_inequalities_at_ends(self) -> None:
+        for inequality in self.inequalities:
+            for sign, word in ((1, "initial"), (-1, "final")):
+                if not self.lifter.has_end_values(inequality.expression, sign):
+                    continue
+                excess = self.lifter.at_end(inequality.expression, sign, inequality.source.label)
+                terms = [self.number(term) for term in sympy.Add.make_args(excess)]
+                known = [term for term in terms if term is not None]
+                if known == terms and sum(known) > 1e-12 * sum(map(abs, known)):
+                    raise ProblemError(
+                        f"the {word} values break {inequality.source.label}; change one of them"
+                    )
+
+    def cost_terms(self) -> list[Equation]:
+        lifter, problem = self.lifter, self.problem
+        terms = [
+            Equation(lifter.lift(term) * lifter.dt, Source(f"the Lagrangian's term {_plain(term)}"))
+            for term in sympy.Add.make_args(problem.lagrangian)
+        ]
+        label = f"the terminal cost {_plain(problem.terminal_cost)}"
+        terminal = lifter.at_end(lifter.lift(problem.terminal_cost), -1, label)
+        return [*terms, Equation(terminal, Source(label))]
+
+    def add_integrals(self) -> None:
+        lifter = self.lifter
+        for integrand, value in self.problem.integrals.items():
+            label = f"the integral constraint ∫ {_plain(integrand)} dt = {_plain(value)}"
+            gap = lifter.lift(integrand) * lifter.dt - lifter.lift(value)
+            self.conditions.append(Equation(gap, Source(label, "integrals", integrand)))
+
+    def add_links(self) -> None:
+        """The equations of definitions and, last, of links; the conditions of far ends."""
+        lifter = self.lifter
+        for symbol, expression in lifter.definitions.items():
+            slack = any(symbol == bounded and bound.soft for bounded, bound in self.bounds)
+            source = Source(lifter.variables[symbol], "slack" if slack else "")
+            self.equations.append(Equation(expression - symbol, source))
+        for link in lifter.links:
+            source = Source(f"the integral that gives {lifter.variables[link.output]}")
+            self.equations.append(Equation(link.output - link.offset, source))
+        for scalar, link in lifter.far_ends.items():
+            kernel = Signal("end", lifter.is_forward(link.sign), link.order, gain=link.gain)
+            gap = link.offset + lifter.signal(kernel) * link.source - scalar
+            source = self.pinned_by.get(scalar, Source(lifter.scalars[scalar]))
+            self.conditions.append(Equation(gap, source))
+
+    def add_scalar_bounds(self) -> None:
+        for symbol, bound in list(self.bounds):
+            for link in self.lifter.links:
+                if link.output == symbol and link.offset in self.lifter.scalars:
+                    self.bounds.append((link.offset, replace(bound, source=Source(bound.source.label))))
+        if free := self.problem.free_time:
+            lower = max(self.lifter.frame.a, -float("inf") if free.lower is None else free.lower)
+            for sign, limit, word in ((1, lower, "lower"), (-1, free.upper, "upper")):
+                if limit is not None and (self.problem.goal != "stationary"):
+                    source = Source(f"the {word} limit {limit:g} of the final time")
+                    self.bounds.append((self.lifter.b, Bound(0, sign, limit, source)))
+
+    def form(self) -> IntegralForm:
+        cost = self.cost_terms()
+        self.add_dynamics()
+        self.add_inequalities()
+        self.add_integrals()
+        self.add_end_conditions()
+        self.check_inequalities_at_ends()
+        self.add_links()
+        self.add_scalar_bounds()
+        lifter, pinned = self.lifter, self.pinned
+
+        def settled(equations: list[Equation]) -> tuple[Equation, ...]:
+            return tuple(replace(e, expression=e.expression.xreplace(pinned)) for e in equations)
+
+        scalars = [symbol for symbol in lifter.scalars if symbol not in pinned]
+        size = len(lifter.variables) + len(self.equations)
+        rows = {symbol: k for k, symbol in enumerate(lifter.variables)}
+        rows |= {symbol: size + k for k, symbol in enumerate(scalars)}
+        far = {link: scalar.xreplace(pinned) for scalar, link in lifter.far_ends.items()}
+        links = tuple(
+            Link(
+                rows[link.output],
+                rows[link.source],
+                size - len(lifter.links) + k,
+                link.order,
+                lifter.is_forward(link.sign),
+                link.gain,
+                link.offset.xreplace(pinned),
+                far.get(link),
+            )
+            for k, link in enumerate(lifter.links)
+        )
+        outputs = {link.output for link in lifter.links}
+        return IntegralForm(
+            frame=lifter.frame,
+            variables=tuple(lifter.variables),
+            equations=settled(self.equations),
+            scalars=tuple(scalars),
+            conditions=settled(self.conditions),
+            cost_terms=settled(cost),
+            links=links,
+            bounds=tuple(
+                replace(bound, row=rows[symbol], soft=bound.soft or symbol in outputs)
+                for symbol, bound in self.bounds
+                if symbol in rows
+            ),
+            signals={symbol: signal for signal, symbol in lifter.signals.items()},
+            constants=lifter.constants,
+            definitions={rows[s]: e.xreplace(pinned) for s, e in lifter.definitions.items()},
+            quantities={q: lifted.xreplace(pinned) for q, lifted in lifter.quantities.items()},
+            dt=lifter.dt,
+            final_time=rows.get(lifter.b),
+        )
+
+
+@lru_cache(maxsize=32)
+def integral_form(problem: Problem) -> IntegralForm:
+    """The problem in integral form."""
+    return _Assembly(problem).form()

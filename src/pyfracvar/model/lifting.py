@@ -1,0 +1,336 @@
+"""Turning operators into variables that fractional integrals link.
+
+A function x whose highest derivative has order α, with m = ⌈α⌉, becomes a chain of variables
+x, ẋ, …, x^(m−1), v, where v is the Caputo derivative. Each is linked to the next by
+
+    output = (its value at the terminal) + I^γ source,    0 < γ ≤ 1.
+
+Every other operator is one more such link, so what remains is local in time.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import sympy
+from sympy.core.function import AppliedUndef
+
+from pyfracvar.errors import ProblemError
+from pyfracvar.model.frame import Frame
+from pyfracvar.model.orders import highest_derivatives, rounded
+from pyfracvar.model.problem import Problem
+from pyfracvar.model.symbols import Caputo, FractionalOperator, is_quantity
+
+
+class Signal(NamedTuple):
+    """A function of τ that the mesh supplies; `forward` puts its terminal at τ = 0.
+
+    time: t.  distance: from the terminal.
+    power: the Riemann–Liouville derivative of `order` of distance^degree / degree!.
+    end: `gain` times the κ for which ∫ κ v is the integral of `order` of v at the far end.
+    """
+
+    kind: Literal["time", "distance", "power", "end"]
+    forward: bool = True
+    order: float = 0.0
+    degree: int = 0
+    gain: float = 1.0
+
+
+@dataclass(frozen=True)
+class SymbolicLink:
+    """output = offset + gain · I^order source on the unit interval, from the side `sign`."""
+
+    output: sympy.Symbol
+    source: sympy.Symbol
+    order: float
+    sign: int
+    gain: float
+    offset: sympy.Expr
+
+
+class _Step(NamedTuple):
+    """The next variable of a chain, and the order and side of the derivative that gives it."""
+
+    symbol: sympy.Symbol
+    order: sympy.Expr
+    sign: int
+
+
+class Lifter:
+    """Collects variables, links and equations while expressions are lifted.
+
+    A sign is 1 for the left side and its terminal a, and -1 for the right side and b.
+    """
+
+    def __init__(self, problem: Problem, frame: Frame) -> None:
+        self.problem, self.frame = problem, frame
+        self.variables: dict[sympy.Symbol, str] = {}
+        self.scalars: dict[sympy.Symbol, str] = {}
+        self.constants: dict[sympy.Symbol, float] = {}
+        self.signals: dict[Signal, sympy.Symbol] = {}
+        self.links: list[SymbolicLink] = []
+        self.definitions: dict[sympy.Symbol, sympy.Expr] = {}
+        self.far_ends: dict[sympy.Symbol, SymbolicLink] = {}
+        self.quantities: dict[sympy.Expr, sympy.Expr] = {}
+        self.zero_unless_named: list[sympy.Symbol] = []
+        self._steps: dict[sympy.Symbol, _Step] = {}
+        self._made: dict[tuple[object, ...], sympy.Symbol] = {}
+        self._ends: dict[tuple[sympy.Symbol, int], sympy.Expr] = {}
+        self._symbols = {s: self._constant(v) for s, v in problem.parameters.items()}
+        self._lay_out_time()
+        for function, highest in highest_derivatives(problem).items():
+            self._chain(function, highest.order, highest.sign, highest.caputo)
+
+    def _constant(self, value: float) -> sympy.Symbol:
+        symbol = sympy.Symbol(f"c{len(self.constants)}", real=True)
+        self.constants[symbol] = value
+        return symbol
+
+    def variable(self, label: str) -> sympy.Symbol:
+        symbol = sympy.Symbol(f"w{len(self.variables)}", real=True)
+        self.variables[symbol] = label
+        return symbol
+
+    def _scalar(self, label: str) -> sympy.Symbol:
+        symbol = sympy.Symbol(f"p{len(self.scalars)}", real=True)
+        self.scalars[symbol] = label
+        return symbol
+
+    def signal(self, signal: Signal) -> sympy.Symbol:
+        return self.signals.setdefault(signal, sympy.Symbol(f"s{len(self.signals)}", real=True))
+
+    def is_forward(self, sign: int) -> bool:
+        return (sign > 0) != self.frame.mirrored
+
+    def _lay_out_time(self) -> None:
+        frame = self.frame
+        self.a = self._constant(frame.a)
+        if self.problem.free_time:
+            self.b = self._scalar("the final time")
+            self.length = sympy.log(self.b / self.a) if frame.logarithmic else self.b - self.a
+            run = self._distance(1)
+            self.time = self.a * sympy.exp(run) if frame.logarithmic else self.a + run
+        else:
+            self.b, self.length = self._constant(frame.b), self._constant(frame.length)
+            self.time = self.signal(Signal("time"))
+        self._symbols[self.problem.time] = self.time
+        self.stretch = self.time if frame.logarithmic else sympy.S.One
+        self.dt = self.length * self.stretch
+
+    def _distance(self, sign: int) -> sympy.Expr:
+        return self.length * self.signal(Signal("distance", self.is_forward(sign)))
+
+    def _value(self, order: sympy.Expr) -> float:
+        return rounded(self.problem.value(order))
+
+    def _chain(self, function: sympy.Expr, order: sympy.Expr, sign: int, caputo: bool) -> None:
+        value = self._value(order)
+        if value.is_integer():
+            order, sign = sympy.Integer(value), -1 if self.frame.mirrored else 1
+        count = math.ceil(value)
+        current = self.quantities[function] = self.variable(function.name)
+        for k in range(count):
+            last = k == count - 1
+            name = f"the derivative of order {value if last else k + 1:g} of {function.name}"
+            step = _Step(self.variable(name), order - k if last else sympy.S.One, sign)
+            start = self._scalar(f"{self.variables[current]} at {'a' if sign > 0 else 'b'}")
+            if not caputo:
+                self.zero_unless_named.append(start)
+            self._steps[current] = step
+            self._link(current, step.symbol, step.order, sign, start)
+            current = step.symbol
+        for k in range(1, math.floor(value) + 1):
+            self.lift(function.diff(self.problem.time, k))
+
+    def _link(
+        self,
+        output: sympy.Symbol,
+        source: sympy.Symbol,
+        order: sympy.Expr,
+        sign: int,
+        offset: sympy.Expr,
+    ) -> None:
+        value = self._value(order)
+        gain = self.frame.length**value
+        if self.problem.free_time:
+            source, gain = self._named(self.length ** self.lift(order) * source), 1.0
+        self.links.append(SymbolicLink(output, source, value, sign, gain, offset))
+        self._ends.setdefault((output, sign), offset)
+
+    def _named(self, expression: sympy.Expr) -> sympy.Symbol:
+        """A variable that equals the expression."""
+        if expression in self.variables:
+            return expression
+        if ("name", expression) not in self._made:
+            symbol = self._made["name", expression] = self.variable("the operand of an operator")
+            self.definitions[symbol] = expression
+        return self._made["name", expression]
+
+    def lift(self, expression: sympy.Expr) -> sympy.Expr:
+        """A user's expression in variables, scalars, signals and constants."""
+        if is_quantity(expression):
+            if expression not in self.quantities:
+                self.quantities[expression] = self._lift_quantity(expression)
+            return self.quantities[expression]
+        if not expression.args:
+            return self._symbols.get(expression, expression)
+        parts = [self.lift(part) for part in expression.args]
+        if expression.is_Pow and not expression.exp.is_Integer:
+            distance = self._as_distance(expression.base)
+            parts[0] = parts[0] if distance is None else distance
+        return expression.func(*parts)
+
+    def _as_distance(self, base: sympy.Expr) -> sympy.Expr | None:
+        """A base such as b − t or log(t/a) through the distance from its end, which is exact
+        on cells too small for t to tell apart."""
+        time = self.problem.time
+        if self.problem.free_time or not base.has(time) or base.has(AppliedUndef):
+            return None
+        slope = base.diff(time) * (time if self.frame.logarithmic else 1)
+        if slope.has(time):
+            return None
+        size = abs(self.problem.value(slope)) * self.frame.length
+        for sign, end in ((1, self.frame.a), (-1, self.frame.b)):
+            if abs(self.problem.value(base.subs(time, end))) <= 1e-14 * size:
+                return sign * self.lift(slope) * self._distance(sign)
+        return None
+
+    def _lift_quantity(self, quantity: sympy.Expr) -> sympy.Expr:
+        if isinstance(quantity, sympy.Derivative):
+            if set(quantity.variables) != {self.problem.time}:
+                raise ProblemError(f"{quantity} is not a derivative by time; call .doit() on it")
+            lifted = self.lift(quantity.expr)
+            for _ in range(quantity.derivative_count):
+                lifted = self._differentiate(lifted, quantity) / self.stretch
+            return lifted
+        value, sign = self._value(quantity.order), quantity.sign
+        if value.is_integer() and not (quantity.is_integral or quantity.is_hadamard):
+            plain = quantity.function.diff(self.problem.time, int(value))
+            return sign ** int(value) * self.lift(plain)
+        operand = self.lift(quantity.function)
+        whole = math.ceil(value) - 1
+        if quantity.is_integral:
+            for order in (quantity.order - whole, *[sympy.S.One] * whole):
+                operand = self._integral(operand, order, sign)
+            return operand
+        return self._derivative(operand, quantity, value)
+
+    def _derivative(
+        self, operand: sympy.Expr, operator: FractionalOperator, value: float
+    ) -> sympy.Expr:
+        sign, chain = operator.sign, [operand]
+        for _ in range(math.floor(value)):
+            chain.append(sign * self._differentiate(chain[-1], operator))
+        if value.is_integer():
+            return chain[-1]
+        result = self._fraction(chain[-1], operator.order - math.floor(value), sign, operator)
+        if not isinstance(operator, Caputo):
+            for k, derivative in enumerate(chain):
+                power = self.signal(Signal("power", self.is_forward(sign), value, k))
+                start = self.at_end(derivative, sign, operator)
+                result += start * self.length ** (k - self.lift(operator.order)) * power
+        return result
+
+    def _differentiate(self, lifted: sympy.Expr, origin: sympy.Expr) -> sympy.Expr:
+        """d/dt, or t d/dt in a logarithmic frame."""
+        total = sympy.S.Zero
+        for signal, symbol in self.signals.items():
+            if signal.kind == "time":
+                total += lifted.diff(symbol) * self.stretch
+            elif signal.kind == "distance":
+                sign = 1 if signal.forward != self.frame.mirrored else -1
+                total += sign * lifted.diff(symbol) / self.length
+        for symbol in lifted.free_symbols & self.variables.keys():
+            step = self._steps.get(symbol)
+            if step is None or self._value(step.order) != 1:
+                raise _too_rough(origin)
+            total += step.sign * step.symbol * lifted.diff(symbol)
+        return total
+
+    def _varies(self, lifted: sympy.Expr) -> bool:
+        return lifted.has(*self.variables, *self.signals.values())
+
+    def _integral(self, operand: sympy.Expr, order: sympy.Expr, sign: int) -> sympy.Expr:
+        factor, operand = operand.as_coeff_Mul()
+        key = ("integral", operand, self._value(order), sign)
+        if key not in self._made:
+            source = self._named(operand)
+            output = self._made[key] = self.variable(f"an integral of {self.variables[source]}")
+            self._link(output, source, order, sign, sympy.S.Zero)
+        return factor * self._made[key]
+
+    def _fraction(
+        self, operand: sympy.Expr, order: sympy.Expr, sign: int, origin: sympy.Expr
+    ) -> sympy.Expr:
+        """The Caputo derivative of an order below 1."""
+        if not self._varies(operand):
+            return sympy.S.Zero
+        if operand.is_Add:
+            return sympy.Add(*(self._fraction(term, order, sign, origin) for term in operand.args))
+        factor, operand = operand.as_independent(*self.variables, *self.signals.values())
+        value = self._value(order)
+        if (step := self._steps.get(operand)) is not None:
+            spare = round(self._value(step.order) - value, 12)
+            if spare == 0 and sign == step.sign:
+                return factor * step.symbol
+            if spare > 0 and (sign == step.sign or self._value(step.order) == 1):
+                lower = self._integral(step.symbol, step.order - order, sign)
+                return factor * sign * step.sign * lower
+        # No variable so far integrates to this derivative, so it is a new one that integrates
+        # to the operand.
+        key = ("derivative", operand, value, sign)
+        if key not in self._made:
+            offset = self.at_end(operand, sign, origin)
+            self._made[key] = self.variable(str(origin))
+            self._link(self._named(operand), self._made[key], order, sign, offset)
+        return factor * self._made[key]
+
+    def at_end(self, lifted: sympy.Expr, sign: int, origin: object) -> sympy.Expr:
+        """A lifted expression at a (sign 1) or b (sign -1), in scalars and constants."""
+        values = {}
+        for signal, symbol in self.signals.items():
+            near = signal.forward == self.is_forward(sign)
+            if signal.kind == "time":
+                values[symbol] = self.a if sign > 0 else self.b
+            elif signal.kind == "distance":
+                values[symbol] = sympy.S.Zero if near else sympy.S.One
+            elif signal.kind == "power" and lifted.has(symbol):
+                if near:
+                    raise ProblemError(
+                        f"{origin} takes a Riemann–Liouville derivative at its own terminal, "
+                        "where it is 0 or infinite; put the condition on the function"
+                    )
+                values[symbol] = 1 / sympy.gamma(signal.degree - signal.order + 1)
+        for symbol in self.variables:
+            if lifted.has(symbol):
+                values[symbol] = self._end_value(symbol, sign, origin)
+        return lifted.xreplace(values)
+
+    def _end_value(self, symbol: sympy.Symbol, sign: int, origin: object) -> sympy.Expr:
+        if (symbol, sign) not in self._ends:
+            link = next((link for link in self.links if link.output == symbol), None)
+            if link is None:
+                raise ProblemError(
+                    f"{origin} needs an end value of {self.variables[symbol]}, which has none: "
+                    "the problem holds no derivative of it, so it may jump at no cost. Drop "
+                    "that term or condition, or make it a state with dynamics of its own"
+                )
+            scalar = self._scalar(f"{self.variables[symbol]} at {'a' if sign > 0 else 'b'}")
+            self._ends[symbol, sign] = scalar
+            self.far_ends[scalar] = link
+        return self._ends[symbol, sign]
+
+    def has_end_values(self, lifted: sympy.Expr, sign: int) -> bool:
+        """Whether `at_end` can be taken without a new scalar."""
+        powers = [symbol for signal, symbol in self.signals.items() if signal.kind == "power"]
+        held = lifted.free_symbols & self.variables.keys()
+        return not lifted.has(*powers) and all((symbol, sign) in self._ends for symbol in held)
+
+
+def _too_rough(origin: sympy.Expr) -> ProblemError:
+    return ProblemError(
+        f"{origin} is a derivative that the problem does not provide. If it is in an end "
+        "condition or the terminal cost, drop it: a derivative of order α goes with ⌈α⌉ end "
+        "values. If it differentiates another operator, name that one as a function in dynamics"
+    )

@@ -1,0 +1,124 @@
+"""The filter line search: a step must improve the barrier cost φ or the violation θ."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyfracvar._arrays import Array
+from pyfracvar.optimize.iterate import Point
+from pyfracvar.optimize.newton_system import NewtonSystem
+from pyfracvar.optimize.scaling import Scale
+
+_MARGIN = 1e-5
+_ARMIJO = 1e-4
+_ROUNDING = 1e-14
+_CUT_SHARE = 0.1  # of a step's norm, that stopping nodes at their bounds may take away
+
+
+class LineSearch:
+    def __init__(self, start: Point, scale: Scale, weight: float) -> None:
+        self.scale, self.weight = scale, weight
+        self.reference = max(1.0, start.violation(scale))
+        self.filter: list[tuple[float, float]] = []
+
+    def forget(self) -> None:
+        self.filter = []
+
+    def measures(self, point: Point) -> tuple[float, float]:
+        cost = self.weight * point.cost + point.barrier.value()
+        return point.violation(self.scale), cost / self.scale.cost
+
+    def slope(self, point: Point, step: Array) -> float:
+        """dφ along the step. The gradient holds J*λ too, which J d = −c takes out again."""
+        program = point.barrier.program
+        along = program.products(point.gradient, step)[program.primal].sum()
+        along += program.products(point.gradient, point.z)[~program.primal].sum()
+        for bound, slack in zip(program.bounds, point.barrier.slacks, strict=True):
+            along -= bound.sign * point.barrier.mu * program.mean(program.row(step, bound.row) / slack)
+        return float(along) / self.scale.cost
+
+    def run(
+        self, point: Point, step: Array, size: float, system: NewtonSystem
+    ) -> tuple[Point, float] | None:
+        """The next point and the share of the step taken, or None if no share will do."""
+        barrier, scale = point.barrier, self.scale
+        keep = float(np.clip(barrier.mu / scale.cost, 1e-6, 0.01))
+        here, slope = self.measures(point), self.slope(point, step)
+        longest = barrier.longest_step(step, keep)
+        length, corrected = 1.0, False
+        while length > 1e-7 * min(longest, 1 / max(size, 1.0)) and length > 1e-30:
+            z, moved, cut = barrier.moved(point.z, step, length, keep)
+            if length <= longest or scale.of_step(cut) <= _CUT_SHARE * length * size:
+                trial = Point.at(z, moved, self.weight)
+                if self.accepts(point, here, trial, slope, length, size):
+                    return replace(trial, barrier=moved.with_duals(barrier, step, keep)), length
+                if not corrected and length == longest and trial.finite:
+                    corrected = True
+                    for trial, used in self.corrections(point, trial, length, system, keep):
+                        if self.accepts(point, here, trial, slope, length, size):
+                            duals = trial.barrier.with_duals(barrier, used, keep)
+                            return replace(trial, barrier=duals), 0.999 * length
+            if length > longest:
+                length = max(length / 2, longest) if length > 0.1 else longest
+            else:
+                length /= 2 if length * size < 1e3 else 10
+        return None
+
+    def corrections(self, point, trial, length, system, keep):  # type: ignore
+        """Second-order corrections: steps that also remove the violation found at the trial."""
+        barrier, scale = point.barrier, self.scale
+        program = barrier.program
+        violation = trial.violation(scale)
+        if violation < max(point.violation(scale), 1e-13):
+            return
+        rhs = barrier.descent(point.gradient)
+        for _ in range(3):
+            for row in np.flatnonzero(~program.primal):
+                values = program.row(rhs, row)
+                values[:] = length * values - program.row(trial.gradient, row)
+            if (step := system.solve(rhs, 1e-4)) is None:
+                return
+            length = barrier.longest_step(step, keep)
+            z, moved, _ = barrier.moved(point.z, step, length, keep)
+            trial = Point.at(z, moved, self.weight)
+            yield trial, step
+            if not trial.finite or trial.violation(scale) > 0.9 * violation:
+                return
+            violation = trial.violation(scale)
+
+    def accepts(
+        self,
+        point: Point,
+        here: tuple[float, float],
+        trial: Point,
+        slope: float,
+        length: float,
+        size: float,
+    ) -> bool:
+        if not trial.finite:
+            return False
+        (theta, phi), (new_theta, new_phi) = here, self.measures(trial)
+        noise = _ROUNDING * abs(phi)
+        if size < 1e-9:
+            return True
+        if max(theta, new_theta) < 1e-9 and abs(new_phi - phi) < 10 * _ROUNDING * max(1, abs(phi)):
+            # The cost no longer tells points apart, but its gradient may.
+            old, new = (self.gradient_size(p) for p in (point, trial))
+            if new < (1 - _ARMIJO * length) * old:
+                return True
+        if new_theta > 100 * self.reference:
+            return False
+        if any(new_theta >= t and new_phi >= p + noise for t, p in self.filter):
+            return False
+        feasible = theta < 1e-4 * self.reference
+        if feasible and slope < 0 and length * min(-slope, 1e100) ** 2.3 > max(theta - 1e-13, 0) ** 1.1:
+            return new_phi <= phi + _ARMIJO * length * slope + noise
+        if new_theta < (1 - _MARGIN) * theta - 1e-14 or new_phi <= phi - _MARGIN * theta + noise:
+            self.filter.append(((1 - _MARGIN) * max(theta, 1e-13), phi - _MARGIN * theta))
+            return True
+        return False
+
+    def gradient_size(self, point: Point) -> float:
+        barrier = point.barrier
+        norms = barrier.program.norms(barrier.descent(point.gradient)) if barrier.slacks else point.norms
+        return self.scale.of_gradient(norms * barrier.program.primal)

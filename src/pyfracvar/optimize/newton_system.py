@@ -1,0 +1,209 @@
+"""The Newton system: local rows by the mesh's factorisation, global rows as a border.
+
+    [ A   B ] [ x ]   [ r ]
+    [ B*  C ] [ g ] = [ s ]         B* is the adjoint of B in the weighted inner product.
+
+With unstable dynamics and an end condition, A alone is hopelessly ill-conditioned although the
+whole is not. So each held end value y gets a curvature ρ in A, which one more border column takes
+back: [A + ρ e e*, e; e*, 1/ρ] has the Schur complement A, and one more positive eigenvalue.
+
+The factorisation may be approximate. It only preconditions: residuals use the exact product.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyfracvar._arrays import Array
+from pyfracvar.optimize.program import Entry, Program
+from pyfracvar.optimize.scaling import Scale
+
+# Not a round number, so that it does not cancel a curvature of the problem.
+_END_CURVATURE = 0.73
+_SLOW = 0.25
+_ROUNDING_FLOOR = 1e-7
+_KRYLOV_STEPS = 20
+
+
+class NewtonSystem:
+    """The matrix of `entries`, plus `shift` on the scaled diagonal of the unknowns and minus
+    `give` on that of the multipliers.
+
+    `excess` is the number of negative eigenvalues less the number of constraints: 0 where the
+    Hessian is positive on the constraints' tangent space. It means nothing if `singular`.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        scale: Scale,
+        entries: Sequence[Entry],
+        shift: float = 0.0,
+        give: float = 0.0,
+    ) -> None:
+        self.program, self.scale = program, scale
+        self.error = np.inf  # the estimated relative error of the last solution
+        size, count = program.size, program.primal.size - program.size
+        diagonal = np.where(program.primal, shift, -give) * scale.cost / scale.rows**2
+        shifts = [(row, row, float(value)) for row, value in enumerate(diagonal) if value]
+        local, self._border = [], []
+        self._corner = np.zeros((count, count))
+        for row, column, value in (*entries, *shifts):
+            if row < size:
+                local.append((row, column, value))
+            elif column < size:
+                self._border.append((row - size, column, value))
+            else:
+                self._corner[row - size, column - size] += program.mean(value)
+        self._corner += np.tril(self._corner, -1).T
+        weights = np.broadcast_to(program.weights, program.nodes)
+        self._ends = [
+            (node, row, _END_CURVATURE * scale.cost / scale.rows[row] ** 2, float(weights[node]))
+            for node, row in program.held
+        ]
+        spikes = [(node, row, row, rho / weight) for node, row, rho, weight in self._ends]
+        self._matrix = program.matrix(local, spikes)
+        self._factor(accurate=False)
+
+    def _factor(self, accurate: bool) -> None:
+        program, size = self.program, self.program.size
+        self._accurate = accurate
+        unit = self.scale.rows / np.sqrt(self.scale.cost)
+        self._inner: Any = None  # free the old factor before the new one is made
+        self._inner = self._matrix.factor(unit[:size], accurate=accurate)
+        _, negative, zero = self._inner.inertia
+        self.singular, self.excess = zero > 0, negative - program.constraints
+        count = len(self._corner)
+        if self.singular or not count:
+            return
+        self._active = sorted({k for k, _, _ in self._border}) + [
+            count + k for k in range(len(self._ends))
+        ]
+        self._columns = np.zeros((len(self._active), size, program.nodes))
+        for k, row, value in self._border:
+            self._columns[self._active.index(k), row] += value
+        schur = np.zeros((count + len(self._ends),) * 2)
+        schur[:count, :count] = self._corner
+        for k, (node, row, rho, weight) in enumerate(self._ends, start=count):
+            self._columns[self._active.index(k), row, node] = 1 / weight
+            schur[k, k] = 1 / rho
+        terms = np.abs(schur)
+        for k, column in zip(self._active, self._columns, strict=True):
+            self._inner.solve(column, out=column)
+            through = self._adjoint(column)
+            schur[:, k] -= through
+            terms[:, k] += np.abs(through)
+        units = np.concatenate([unit[size:], [np.sqrt(end[2]) for end in self._ends]])
+        self._factor_schur((schur + schur.T) / 2, terms, units)
+
+    def _factor_schur(self, schur: Array, terms: Array, units: Array) -> None:
+        """Equilibrates by the terms that were summed, so that a cancellation shows as a zero."""
+        for _ in range(6):
+            largest = (terms * np.outer(units, units)).max(axis=1)
+            units = units / np.sqrt(np.where(largest > 0, largest, 1.0))
+        outer = np.outer(units, units)
+        if not np.isfinite(schur * outer).all():
+            self.singular = True
+            return
+        values, vectors = np.linalg.eigh(schur * outer)
+        self.singular = bool(np.abs(values).min() < 1e-14)
+        self.excess += int((values < 0).sum())
+        self._schur_inverse = (vectors / values) @ vectors.T * outer
+
+    def _adjoint(self, local: Array) -> Array:
+        result = np.zeros(len(self._corner) + len(self._ends))
+        for k, row, value in self._border:
+            result[k] += self.program.mean(value, local[row])
+        result[len(self._corner) :] = [local[row, node] for node, row, _, _ in self._ends]
+        return result
+
+    def precondition(self, rhs: Array, out: Array) -> Array:
+        """The approximate solution. `out` may be `rhs`."""
+        (given, given_tail), (local, tail) = self.program.split(rhs), self.program.split(out)
+        self._inner.solve(given, out=local)
+        if tail.size:
+            right = -self._adjoint(local)
+            right[: tail.size] += given_tail
+            border = self._schur_inverse @ right
+            tail[:] = border[: tail.size]
+            for k, column in zip(self._active, self._columns, strict=True):
+                for row, values in zip(local, column, strict=True):
+                    row -= border[k] * values
+        return out
+
+    def multiply(self, x: Array, out: Array) -> Array:
+        (given, given_tail), (local, tail) = self.program.split(x), self.program.split(out)
+        self._matrix.multiply(given, out=local)
+        for node, row, rho, weight in self._ends:
+            local[row, node] -= rho / weight * given[row, node]
+        for k, row, value in self._border:
+            local[row] += value * given_tail[k]
+        tail[:] = self._adjoint(given)[: tail.size] + self._corner @ given_tail
+        return out
+
+    def solve(self, rhs: Array, tolerance: float) -> Array | None:
+        """The solution to a relative `tolerance`, or None if the matrix is too near to singular.
+
+        A tolerance above 1e-6 is for inexact Newton steps, and a small residual meets it too.
+        The inertia may have been revised afterwards.
+        """
+        x, error = self._refine(rhs, tolerance)
+        if not error <= max(tolerance, _ROUNDING_FLOOR) and not self._accurate:
+            del x
+            self._factor(accurate=True)
+            if self.singular:
+                return None
+            x, error = self._refine(rhs, tolerance)
+        if not error <= max(tolerance, _ROUNDING_FLOOR):
+            x, error = self._krylov(rhs, tolerance)
+        self.error = error
+        return x if error <= max(tolerance, 1e-5) else None
+
+    def _residual(self, rhs: Array, x: Array, out: Array) -> Array:
+        return np.subtract(rhs, self.multiply(x, out), out=out)
+
+    def _size(self, x: Array) -> float:
+        return self.scale.of_step(self.program.norms(x))
+
+    def _refine(self, rhs: Array, tolerance: float) -> tuple[Array, float]:
+        x, work = self.precondition(rhs, np.empty_like(rhs)), np.empty_like(rhs)
+        size = previous = self._size(x)
+        if size == 0:
+            return x, 0.0
+        while True:
+            self._residual(rhs, x, work)
+            if tolerance > 1e-6:
+                left, given = (self.scale.of_gradient(self.program.norms(r)) for r in (work, rhs))
+                if left <= tolerance * given:
+                    return x, left / given
+            correction = self._size(self.precondition(work, work))
+            rate = correction / previous
+            if not rate < _SLOW:
+                return x, correction / size
+            x += work
+            if correction * rate <= tolerance * size:
+                return x, correction * rate / size
+            previous = correction
+
+    def _krylov(self, rhs: Array, tolerance: float) -> tuple[Array, float]:
+        """GMRES on the preconditioned system, in scaled unknowns and the weighted norm."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        program = self.program
+        unit = program.zeros()
+        local, tail = program.split(unit)
+        local[:] = self.scale.rows[: program.size, None] / np.sqrt(program.weights)
+        tail[:] = self.scale.rows[program.size :]
+
+        def apply(y: Array) -> Array:
+            product = self.multiply(y * unit, np.empty_like(rhs))
+            return self.precondition(product, product) / unit
+
+        right = self.precondition(rhs, np.empty_like(rhs)) / unit
+        if not np.isfinite(right).all():
+            return right, np.inf
+        steps = int(np.clip(2e8 // rhs.size, 3, _KRYLOV_STEPS))
+        operator = LinearOperator((rhs.size, rhs.size), apply, dtype=float)
+        y, _ = gmres(operator, right, rtol=max(tolerance, 1e-12), restart=steps, maxiter=2)
+        return y * unit, float(np.linalg.norm(right - apply(y)) / np.linalg.norm(right))

@@ -1,0 +1,69 @@
+"""Feasibility restoration: Levenberg–Marquardt steps on the constraints, inside the bounds."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pyfracvar.optimize.iterate import Monitor, Point
+from pyfracvar.optimize.newton_system import NewtonSystem
+from pyfracvar.optimize.scaling import Scale
+
+_MAX_ITERATIONS = 150
+_KEEP = 0.01
+_LEAST_DAMPING = 1e-10
+
+
+def restore(
+    start: Point, scale: Scale, good_enough: Callable[[Point], bool], monitor: Monitor
+) -> tuple[Point, str]:
+    """Minimises ½ θ², the squared scaled violation, until a point is `good_enough`.
+
+    Returns the last point, with zero multipliers, and "restored", "infeasible" (θ has a local
+    minimum above 0) or "stalled". The step solves [damping + Σ, J*; J, −1] (d, ·) = (barrier, −c).
+    """
+    program = start.barrier.program
+    multipliers = np.flatnonzero(~program.primal)
+    z = start.z.copy()
+    for row in multipliers:
+        program.row(z, row)[:] = 0.0
+    violation = start.violation(scale)
+    mu = 0.01 * min(violation, 1.0) ** 2
+    point = Point.at(z, start.barrier.centred(mu * scale.cost), 0.0)
+    damping = 1e-4
+
+    def merit(at: Point) -> float:
+        return at.violation(scale) ** 2 / 2 + at.barrier.value() / scale.cost
+
+    for _ in range(_MAX_ITERATIONS):
+        barrier, before = point.barrier, merit(point)
+        entries = program.hessian(point.z, 0.0) + barrier.entries()
+        system = NewtonSystem(program, scale, entries, damping, 1.0)
+        step = None if system.singular else system.solve(barrier.descent(point.gradient), 1e-5)
+        if step is None:
+            return point, "stalled"
+        for row in multipliers:
+            program.row(step, row)[:] = 0.0
+        length = longest = barrier.longest_step(step, _KEEP)
+        while length > 1e-6 * longest:
+            z, moved, _ = barrier.moved(point.z, step, length, _KEEP)
+            trial = Point.at(z, moved, 0.0)
+            if trial.finite and merit(trial) < before:
+                point = replace(trial, barrier=moved.with_duals(barrier, step, _KEEP))
+                break
+            length /= 4
+        violation = point.violation(scale)
+        monitor.iteration(program.nodes, point.cost, restoring=violation, length=length)
+        if good_enough(point):
+            return point, "restored"
+        gain = before - merit(point)
+        blocked = length == longest < 0.5 and gain > 0
+        if not blocked and (gain <= max(mu, 1e-5 * violation**2) or mu > violation**2):
+            if mu <= 1e-7 * violation**2 or not program.bounds:
+                if gain <= 1e-5 * violation**2 and (damping <= 1e-6 or length < longest):
+                    return point, "infeasible" if violation > 1e-7 else "stalled"
+            else:
+                mu = min(mu, violation**2) / 10
+                point = replace(point, barrier=replace(point.barrier, mu=mu * scale.cost))
+        damping = max(damping / 10, _LEAST_DAMPING) if length == longest else damping * 10
+    return point, "stalled"

@@ -1,0 +1,84 @@
+"""Newton's method on the optimality system, for a stationary point of any kind."""
+
+import numpy as np
+
+from pyfracvar._arrays import Array
+from pyfracvar.optimize.barrier import Barrier
+from pyfracvar.optimize.iterate import Failure, Monitor, Outcome, Point, StepTest
+from pyfracvar.optimize.newton_system import NewtonSystem
+from pyfracvar.optimize.program import Program
+from pyfracvar.optimize.scaling import Scale, estimate_scale
+
+MAX_ITERATIONS = 200
+
+
+def kind_of_extremum(system: NewtonSystem, weight: float) -> str:
+    """From the inertia of the unshifted Newton matrix of weight · cost."""
+    if system.singular or system.program.freedom == 0 or system.excess < 0:
+        return "undetermined"
+    if 0 < system.excess < system.program.freedom:
+        return "saddle"
+    return "minimum" if (system.excess == 0) == (weight > 0) else "maximum"
+
+
+def solve_quadratic(
+    program: Program, z: Array, scale: Scale, weight: float, tolerance: float, monitor: Monitor
+) -> Outcome | None:
+    """The one Newton step that a constant Hessian needs; None if the matrix is singular."""
+    cost, rhs = program.evaluate(z, weight)
+    if not np.isfinite(cost):
+        return None
+    system = NewtonSystem(program, scale, program.hessian(z, weight))
+    step = None if system.singular else system.solve(rhs, min(tolerance, 1e-9))
+    if step is None:
+        return None
+    z = np.subtract(z, step, out=step)
+    cost = program.cost(z)
+    monitor.iteration(program.nodes, cost, step=1.0)
+    extremum = kind_of_extremum(system, weight)
+    return Outcome(z, [], cost, scale, 1, extremum, system.error)
+
+
+def find_stationary(
+    program: Program, z: Array, scale: Scale, weight: float, tolerance: float, monitor: Monitor
+) -> Outcome:
+    """Damped Newton steps that shrink the residual, or the next simplified step."""
+    barrier = Barrier(program, 0.0, [], [])
+    point, test = Point.at(z, barrier, weight), StepTest(tolerance)
+
+    def outcome(iterations: int, extremum: str = "undetermined") -> Outcome:
+        return Outcome(point.z, [], point.cost, scale, iterations, extremum, test.remaining)
+
+    if not point.finite:
+        raise Failure("not finite", "at the start", outcome(0))
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        entries, extremum = program.hessian(point.z, weight), None
+        for shift in (0.0, 1e-8, 1e-4, 1.0):
+            system = NewtonSystem(program, scale, entries, shift, shift * 1e-2)
+            step = None if system.singular else system.solve(-point.gradient, 1e-5)
+            extremum = extremum or kind_of_extremum(system, weight)
+            if step is not None:
+                break
+        else:
+            raise Failure("stalled", "the Newton matrix is singular", outcome(iteration))
+        size, length = scale.of_step(program.norms(step)), 1.0
+        residual = scale.of_gradient(point.norms)
+        while True:
+            trial = Point.at(point.z + length * step, barrier, weight)
+            if trial.finite:
+                enough = 1 - 1e-4 * length
+                if size < 1e-8 or scale.of_gradient(trial.norms) <= enough * residual:
+                    break
+                simplified = system.precondition(trial.gradient, np.empty_like(step))
+                if scale.of_step(program.norms(simplified)) <= (1 - length / 2) * size:
+                    break
+            if (length := length / 2) < 1e-10:
+                raise Failure("stalled", "no step makes the residual smaller", outcome(iteration))
+        point, residual = trial, scale.of_gradient(trial.norms)
+        test.record(scale.of_step(program.norms(step) * program.primal), length == 1 and not shift)
+        monitor.iteration(program.nodes, point.cost, residual=residual, step=size, length=length)
+        if test.arrived(residual):
+            return outcome(iteration, extremum)
+        if (program.norms(point.z) / scale.rows)[program.primal].max() > 100:
+            scale = estimate_scale(program, point.z, scale)
+    raise Failure("stalled", f"{MAX_ITERATIONS} iterations passed", outcome(MAX_ITERATIONS))
