@@ -23,5 +23,9 @@ class UnboundedError(ConvergenceError, ProblemError):
     """The cost improves without limit, so the goal cannot be reached."""
 
 
+class NotFiniteError(ConvergenceError, ProblemError):
+    """A term of the problem is NaN or infinite where the solver has to evaluate it."""
+
+
 class IllPosedWarning(UserWarning):
     """The problem has no solution, although a mesh returns numbers for it."""

@@ -79,6 +79,7 @@ class IntegralForm:
     constants: dict[sympy.Symbol, float]
     definitions: dict[int, sympy.Expr]  # by row, the variables that only name an expression
     quantities: dict[sympy.Expr, sympy.Expr]  # the user's functions and operators, lifted
+    highest: dict[sympy.Expr, sympy.Symbol]  # the highest derivative of each state
     dt: sympy.Expr  # dt/dτ
     final_time: int | None  # its row, if it is free
 
@@ -294,6 +295,7 @@ class _Assembly:
             constants=lifter.constants,
             definitions={rows[s]: e.xreplace(pinned) for s, e in lifter.definitions.items()},
             quantities={q: lifted.xreplace(pinned) for q, lifted in lifter.quantities.items()},
+            highest=lifter.highest,
             dt=lifter.dt,
             final_time=rows.get(lifter.b),
         )

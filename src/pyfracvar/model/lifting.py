@@ -73,6 +73,7 @@ class Lifter:
         self.definitions: dict[sympy.Symbol, sympy.Expr] = {}
         self.far_ends: dict[sympy.Symbol, SymbolicLink] = {}
         self.quantities: dict[sympy.Expr, sympy.Expr] = {}
+        self.highest: dict[sympy.Expr, sympy.Symbol] = {}
         self.zero_unless_named: list[sympy.Symbol] = []
         self._steps: dict[sympy.Symbol, _Step] = {}
         self._made: dict[tuple[object, ...], sympy.Symbol] = {}
@@ -139,7 +140,7 @@ class Lifter:
                 self.zero_unless_named.append(start)
             self._steps[current] = step
             self._link(current, step.symbol, step.order, sign, start)
-            current = step.symbol
+            current = self.highest[function] = step.symbol
         for k in range(1, math.floor(value) + 1):
             self.lift(function.diff(self.problem.time, k))
 

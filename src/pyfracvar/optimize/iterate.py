@@ -1,7 +1,7 @@
 """A point of the iteration, how it ends, and who is told."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -68,7 +68,6 @@ class Monitor:
 
     bar: Any = None
     iterations: int = 0
-    notes: dict[str, Any] = field(default_factory=dict)
 
     def iteration(self, nodes: int, cost: float, **measures: float) -> None:
         self.iterations += 1

@@ -6,6 +6,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyfracvar._arrays import Array
+from pyfracvar.model.frame import Frame
+from pyfracvar.operators.cells import Cells
 
 
 class Curves(Protocol):
@@ -55,3 +57,27 @@ class SampledCurves:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.t, {name: self.nodal(name) for name in self.names()}, self.degree)
+
+
+class CellCurves:
+    """Polynomials on cells that run from a to b, evenly in t or in log t.
+
+    A curve is its values at the nodes, with its own values at a and at b before and after them.
+    """
+
+    def __init__(self, frame: Frame, cells: Cells, values: Mapping[str, Array]) -> None:
+        self.frame, self.cells, self.values = frame, cells, dict(values)
+        self.t = np.unique(np.concatenate([[frame.a, frame.b], frame.times(*cells.places())]))
+
+    def names(self) -> Iterable[str]:
+        return self.values.keys()
+
+    def nodal(self, name: str) -> Array:
+        return self.at(name, self.t)
+
+    def at(self, name: str, times: Array) -> Array:
+        values = self.values[name]
+        curve = self.cells.interpolate(values[1:-1], *self.frame.places(times))
+        curve[times == self.frame.a] = values[0]
+        curve[times == self.frame.b] = values[-1]
+        return curve

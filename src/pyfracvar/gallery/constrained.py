@@ -1,0 +1,66 @@
+"""Optimal control with bounds."""
+
+import sympy
+
+from pyfracvar.gallery.control import time_invariant
+from pyfracvar.gallery.example import Example
+from pyfracvar.model.problem import Free, Problem
+from pyfracvar.model.symbols import Caputo, functions, t
+
+x1, x2, u = functions("x1 x2 u")
+
+
+def bounded() -> Example:
+    """`time_invariant` at α = 0.8 with u ≥ −0.2."""
+    return Example(time_invariant(0.8).problem.replace(bounds={u: (-0.2, None)}), 0.16901687)
+
+
+def bang_bang() -> Example:
+    """Minimise ∫₀²(x₁ − x₂ + u) with D^½x₁ = x₂ − u, D^½x₂ = −u and 0 ≤ u ≤ 1, from (0, 1).
+
+    The control is 1 until t = 1, and 0 after it.
+    """
+    problem = Problem(
+        interval=(0, 2),
+        lagrangian=x1 - x2 + u,
+        dynamics={Caputo(x1, 0.5): x2 - u, Caputo(x2, 0.5): -u},
+        initial={x1: 0, x2: 1},
+        bounds={u: (0, 1)},
+    )
+    return Example(problem, -0.3723078379)
+
+
+def minimum_time(order: float = 0.8) -> Example:
+    """The least time from (0, 0) to (300, 0) with ẋ₁ = x₂, Dᵅx₂ = u and −2 ≤ u ≤ 1."""
+    problem = Problem(
+        interval=(0, Free(20)),
+        lagrangian=1,
+        dynamics={x1.diff(t): x2, Caputo(x2, order): u},
+        initial={x1: 0, x2: 0},
+        final={x1: 300, x2: 0},
+        bounds={u: (-2, 1)},
+    )
+    return Example(problem, {1: 30.0, 0.8: 37.26603827}.get(order))
+
+
+def epidemic(order: float = 0.99) -> Example:
+    """Treatment u in a seasonal SEIRS model: minimise ∫₀⁵(I + 0.001u²) with 0 ≤ u ≤ 1.
+
+    The model and its figures are those of Rosa and Torres, github.com/SilverioRosa/numres-focp.
+    """
+    s, e, i, r = functions("S E I R")
+    mu, nu, epsilon, gamma, beta = (rate**order for rate in (0.0113, 36, 91, 1.8, 85))
+    season = 1 + 0.167 * sympy.cos(2 * sympy.pi * t + sympy.pi / 2)
+    problem = Problem(
+        interval=(0, 5),
+        lagrangian=i + 0.001 * u**2,
+        dynamics={
+            Caputo(s, order): mu * season - mu * s - beta * season * s * i + gamma * r,
+            Caputo(e, order): beta * season * s * i - (mu + epsilon) * e,
+            Caputo(i, order): epsilon * e - (mu + nu + u) * i,
+            Caputo(r, order): (nu + u) * i - (mu + gamma) * r,
+        },
+        initial={s: 0.426282, e: 0.0109566, i: 0.0275076, r: 0.535254},
+        bounds={u: (0, 1)},
+    )
+    return Example(problem)

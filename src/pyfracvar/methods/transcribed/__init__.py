@@ -1,0 +1,1 @@
+"""What `Direct` and `Spectral` share: a problem in integral form, on a mesh."""

@@ -1,0 +1,198 @@
+"""From the end of a run to a Solution, or to an error in the user's terms."""
+
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import sympy
+
+from pyfracvar._arrays import Array
+from pyfracvar.errors import ConvergenceError, InfeasibleError, NotFiniteError, UnboundedError
+from pyfracvar.methods.transcribed.meshes import Trace
+from pyfracvar.methods.transcribed.transcription import Transcription
+from pyfracvar.model.integral_form import Source, integral_form
+from pyfracvar.model.problem import Problem
+from pyfracvar.model.symbols import is_quantity, quantities
+from pyfracvar.optimize.iterate import Failure, Outcome
+from pyfracvar.results.names import canonical, costate_name, multiplier_name, name_of
+from pyfracvar.results.solution import Solution, parameter_values
+
+_NAMED = ("bounds", "constraints", "integrals", "initial", "final")
+
+
+@lru_cache(maxsize=32)
+def _contents(problem: Problem) -> tuple[dict[str, Any], dict[str, Any], dict[Source, str]]:
+    """By name, the lifted quantities and the costates (a row, or a lifted expression); and the
+    name of each constraint's multiplier."""
+    form, values = integral_form(problem), parameter_values(problem)
+    curves = {
+        name_of(quantity, values): lifted
+        for quantity, lifted in form.quantities.items()
+        if is_quantity(canonical(quantity, values))
+    }
+    cost = sympy.Add(*(term.expression for term in form.cost_terms))
+    costates: dict[str, Any] = {}
+    for function in problem.functions:
+        rows = [
+            (not any(q != function and q.has(function) for q in held), len(held), row)
+            for row, equation in enumerate(form.equations, start=len(form.variables))
+            if equation.source.keyword == "dynamics" and equation.source.key.has(function)
+            for held in [quantities(equation.source.key)]
+        ]
+        if rows and (function in form.highest or not min(rows)[1] > 1):
+            costates[costate_name(function)] = min(rows)[2]
+        elif function in form.highest:  # the derivative is the control, and ∂H/∂u = 0
+            costates[costate_name(function)] = -cost.diff(form.highest[function]) / form.dt
+    sources = [item.source for item in (*form.equations, *form.conditions, *form.bounds)]
+    names = {s: multiplier_name(s.keyword, s.key, values) for s in sources if s.keyword in _NAMED}
+    return curves, costates, names
+
+
+def to_solution(
+    transcription: Transcription,
+    outcome: Outcome,
+    stats: dict[str, Any],
+    error_estimate: float | None = None,
+) -> Solution:
+    problem, form, z = transcription.problem, transcription.form, outcome.z
+    # The traces outlive the solve, so they read through a transcription that holds no matrices.
+    reader = Transcription(problem, transcription.mesh)
+    curves, costates, names = _contents(problem)
+
+    def quantity(lifted: sympy.Expr) -> tuple[Array, float | None, float | None]:
+        values = np.broadcast_to(reader.evaluate(lifted, z), reader.mesh.nodes)
+        return values, reader.end_value(lifted, z, 0), reader.end_value(lifted, z, 1)
+
+    def density(terms: Sequence[tuple[float, Array]]) -> tuple[Array, None, None]:
+        total = sum(factor * values for factor, values in terms)
+        return reader.weight * total / reader.evaluate(form.dt, z), None, None
+
+    traces: dict[str, Trace] = {name: partial(quantity, lifted) for name, lifted in curves.items()}
+    for name, costate in costates.items():
+        is_row = isinstance(costate, int)
+        traces[name] = partial(density, [(1.0, reader.row(z, costate))]) if is_row else partial(quantity, costate)
+    terms: dict[str, list[tuple[float, Array]]] = {}
+    numbers = {}
+    for row in np.flatnonzero(~transcription.program.primal):
+        if (source := form.source(row)) in names:
+            if row < form.size:
+                terms[names[source]] = [(source.factor, reader.row(z, row))]
+            else:
+                numbers[names[source]] = float(reader.weight * source.factor * reader.row(z, row))
+    for bound, dual in zip(form.bounds, outcome.duals, strict=False):
+        if bound.source in names:
+            terms.setdefault(names[bound.source], []).append((bound.source.factor, dual))
+    traces |= {name: partial(density, parts) for name, parts in terms.items()}
+    return Solution(
+        reader.mesh.curves(reader.frame(z), traces),
+        outcome.cost,
+        outcome.extremum if problem.has_cost else "undetermined",
+        error_estimate,
+        {"nodes": reader.mesh.nodes, "iterations": outcome.iterations, **stats},
+        parameter_values(problem),
+        problem.time.name,
+        numbers,
+    )
+
+
+def to_error(transcription: Transcription, failure: Failure, stats: dict[str, Any]) -> Exception:
+    outcome, goal = failure.outcome, transcription.problem.goal
+    if failure.kind == "not finite" and (fault := first_fault(transcription, outcome.z)):
+        return NotFiniteError(fault, to_solution(transcription, outcome, stats))
+    solution = to_solution(transcription, outcome, stats)
+    if failure.kind == "infeasible":
+        return InfeasibleError(
+            f"the problem is infeasible, at least near the last iterate: "
+            f"{_worst_constraint(transcription, outcome)}. Relax that constraint, or pass a "
+            "guess= that meets it",
+            solution,
+        )
+    if failure.kind == "unbounded":
+        wanted, way = ("maximum", "grows") if goal == "maximize" else ("minimum", "falls")
+        text = f"the problem is unbounded: the cost {way} without limit, so it has no {wanted}"
+        if outcome.extremum == "undetermined":
+            remedy = f"{_runaway(transcription, outcome)}. Add a bound or a cost on it, or check goal="
+        else:
+            other = {"maximum": "'maximize' or ", "minimum": "'minimize' or "}
+            remedy = (
+                f"Its stationary point is a {outcome.extremum}; to get that, pass "
+                f"goal={other.get(outcome.extremum, '')}'stationary'"
+            )
+        return UnboundedError(f"{text}. {remedy}", solution)
+    return ConvergenceError(
+        f"no convergence on {transcription.mesh.nodes} nodes: {failure}. At the last iterate, "
+        f"which is this error's .solution, {_worst_constraint(transcription, outcome)}. Pass a "
+        "better guess=, and check that the problem is smooth in its unknowns and has a solution",
+        solution,
+    )
+
+
+def _time(transcription: Transcription, z: Array, node: Any) -> str:
+    return f"t = {transcription.frame(z).times(*transcription.mesh.places())[node]:.6g}"
+
+
+def first_fault(transcription: Transcription, z: Array) -> str | None:
+    """Words for the first term of the statement, or derivative of one, that is not finite."""
+    form = transcription.form
+    terms = (*form.cost_terms, *form.equations, *form.conditions)
+    for order, what in enumerate(("", "the derivative of ", "the second derivative of ")):
+        for term in terms:
+            unknowns = [s for s in transcription.rows if term.expression.has(s)] if order else [None]
+            for symbol in unknowns:
+                lifted = term.expression.diff(symbol, order) if order else term.expression
+                lifted = lifted.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+                values = np.broadcast_to(transcription.evaluate(lifted, z), transcription.mesh.nodes)
+                bad = np.flatnonzero(~np.isfinite(values) | (np.imag(values) != 0))
+                if bad.size:
+                    node = bad[-1] if form.frame.mirrored else bad[0]
+                    value = "infinite" if np.isinf(values[node]) else "NaN"
+                    at_end = transcription.mesh.touches_end and list(bad) == [values.size - 1]
+                    remedy = (
+                        "use scheme='midpoint' or fv.Spectral, which have no node at the ends"
+                        if at_end
+                        else "correct the formula, or pass a guess= or bounds= where it is defined"
+                    )
+                    when = _time(transcription, z, node)
+                    return f"{what}{term.source.label} is {value} at {when}; {remedy}"
+    return None
+
+
+def _worst_constraint(transcription: Transcription, outcome: Outcome) -> str:
+    program, form, z, scale = transcription.program, transcription.form, outcome.z, outcome.scale
+    gradient = program.evaluate(z, 0.0)[1]
+    misses = np.nan_to_num(program.norms(gradient) * scale.rows / scale.cost) * ~program.primal
+    if misses.max() < 1e-8:
+        return "the constraints hold"
+    # A miss spreads over the dynamics and the links, so a condition that shares in it comes first.
+    for row in np.flatnonzero(misses):
+        misses[row] *= {"": 1, "dynamics": 30}.get(form.source(row).keyword, 1000)
+    row = int(np.argmax(misses))
+    values, source, frame = np.abs(program.row(gradient, row)), form.source(row), transcription.frame(z)
+    ends = {"initial": f" at t = {frame.a:.6g}", "final": f" at t = {frame.b:.6g}"}
+    if row < form.size:
+        when = f" at {_time(transcription, z, np.argmax(values))}"
+    else:
+        when = ends.get(source.keyword, "")
+    text = f"the worst is {source.label}{when}"
+    pressures = [
+        program.mean(dual) * scale.rows[bound.row]
+        for bound, dual in zip(form.bounds, outcome.duals, strict=False)
+    ]
+    if pressures and (bound := form.bounds[k := int(np.argmax(pressures))]).source.label != source.label:
+        when = f" at {_time(transcription, z, np.argmax(outcome.duals[k]))}"
+        text += f", against {bound.source.label}{when if bound.row < form.size else ''}"
+    return text
+
+
+def _runaway(transcription: Transcription, outcome: Outcome) -> str:
+    z, rows = outcome.z, transcription.rows
+    if (row := transcription.form.final_time) is not None and transcription.row(z, row) > 1e9 * (
+        abs(transcription.form.frame.b) + transcription.form.frame.length
+    ):
+        return "The final time runs away"
+    functions = transcription.problem.functions
+    values = {f: transcription.row(z, rows[transcription.form.quantities[f]]) for f in functions}
+    function = max(functions, key=lambda f: np.abs(values[f]).max())
+    node = np.argmax(np.abs(values[function]))
+    return f"{function.name} runs away, to {values[function][node]:.3g} at {_time(transcription, z, node)}"

@@ -1,0 +1,93 @@
+"""One solve on one mesh, by the driver that suits the problem."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from pyfracvar._arrays import Array
+from pyfracvar.errors import ProblemError
+from pyfracvar.methods.transcribed.start import Start
+from pyfracvar.methods.transcribed.transcription import Transcription
+from pyfracvar.optimize.barrier import Barrier
+from pyfracvar.optimize.interior_point import COLD_MU, InteriorPoint
+from pyfracvar.optimize.iterate import Failure, Monitor, Outcome
+from pyfracvar.optimize.scaling import estimate_scale
+from pyfracvar.optimize.stationary import find_stationary, solve_quadratic
+
+_WANTED = {"minimize": "minimum", "maximize": "maximum"}
+
+
+def run_from_any(
+    on: Transcription, starts: Iterable[Start], tolerance: float, monitor: Monitor
+) -> Outcome:
+    """The outcome from the first start that converges; else the first Failure is raised."""
+    failures = []
+    for start in starts:
+        try:
+            return run(on, start, tolerance, monitor)
+        except Failure as failure:
+            failures.append(failure)
+            if failure.kind == "unbounded":
+                raise
+    raise min(failures, key=lambda failure: failure.kind != "infeasible")
+
+
+def run(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> Outcome:
+    program, problem, weight = on.program, on.problem, on.weight
+    if program.freedom < 0:
+        raise ProblemError(
+            f"on {program.nodes} nodes the conditions outnumber the unknowns by "
+            f"{-program.freedom}; use more nodes, or drop a condition"
+        )
+    any_kind = problem.goal == "stationary" or program.freedom == 0
+    if program.density.quadratic and not program.bounds:
+        outcome = solve_quadratic(program, program.zeros(), start.scale, weight, tolerance, monitor)
+        if outcome is not None:
+            if any_kind or outcome.extremum == _WANTED[problem.goal]:
+                return outcome
+            if outcome.extremum != "undetermined":
+                raise Failure("unbounded", "the cost is quadratic and not convex", outcome)
+    z = on.transfer(start.transcription, start.z)
+    scale = start.scale if start.duals is None else estimate_scale(program, z, start.scale)
+    if any_kind and not program.bounds:
+        return find_stationary(program, z, scale, weight, tolerance, monitor)
+    if start.duals is None:
+        barrier = Barrier.inside(program, scale, z, COLD_MU * scale.cost)
+    else:
+        duals = [_transferred(on, start.transcription, dual) for dual in start.duals]
+        mu = np.clip(start.distance**2, 1e-2 * tolerance, 1e-3)
+        barrier = Barrier.near(program, scale, z, duals, mu * scale.cost)
+    driver = InteriorPoint(program, z, barrier, scale, weight, tolerance, monitor)
+    del z, barrier
+    try:
+        return driver.run()
+    except Failure as failure:
+        if failure.kind == "unbounded" and not program.bounds:
+            _name_stationary_point(on, start, failure, monitor)
+        raise
+
+
+def _transferred(on: Transcription, other: Transcription, dual: Array) -> Array:
+    if dual.size != other.mesh.nodes:
+        return dual
+    moved = np.empty((1, on.mesh.nodes))
+    other.mesh.interpolate(dual[None], *on.mesh.places(), out=moved)
+    return moved[0]
+
+
+def _name_stationary_point(
+    on: Transcription, start: Start, failure: Failure, monitor: Monitor
+) -> None:
+    """If the start leads to a stationary point of another kind, the failure reports that one."""
+    z = on.transfer(start.transcription, start.z)
+    try:
+        outcome = find_stationary(on.program, z, start.scale, on.weight, 1e-8, monitor)
+    except Failure:
+        return
+    if outcome.extremum not in ("undetermined", _WANTED[on.problem.goal]):
+        failure.outcome = outcome
+
+
+def continuation(on: Transcription, outcome: Outcome, distance: float) -> Start:
+    """A solution as the start for a mesh whose own solution lies about `distance` from it."""
+    return Start(on, outcome.z, outcome.scale, outcome.duals, distance)

@@ -1,0 +1,164 @@
+"""Where the iteration starts: the default guess, or the user's."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from pyfracvar._arrays import Array
+from pyfracvar.methods.guess import guessed_values
+from pyfracvar.methods.transcribed.meshes import EqualSteps
+from pyfracvar.methods.transcribed.transcription import Transcription
+from pyfracvar.model.problem import Problem
+from pyfracvar.operators.toeplitz import Toeplitz
+from pyfracvar.optimize.scaling import Scale, estimate_scale
+from pyfracvar.results.solution import Solution
+
+_NODES = 128
+
+
+@dataclass(frozen=True)
+class Start:
+    """A point on some mesh. With `duals`, it solves the problem there, and `distance` is the
+    scaled distance to the solution that is expected on the next mesh."""
+
+    transcription: Transcription
+    z: Array
+    scale: Scale
+    duals: list[Array] | None = None
+    distance: float = 1.0
+
+
+def starts(problem: Problem, guess: Any) -> Iterator[Start]:
+    """The points to try, best first. There is at least one."""
+    on = Transcription(problem, EqualSteps(_NODES, "midpoint"))
+    for level in (0.0, 1.0, 0.5, -1.0, 0.0):  # for a formula such as log x, which 0 does not suit
+        z = _plain(on, level)
+        if _is_defined(on, z):
+            break
+    if _is_stuck(on, z):
+        tau = on.mesh.places()[0]
+        hump = np.sin(np.pi * tau) * (1 + tau / 4)
+        rows = (on.rows[on.form.quantities[function]] for function in problem.functions)
+        z = _through(on, z, {row: on.row(z, row) + hump for row in rows})
+    scale = estimate_scale(on.program, z)
+    if guess is not None:
+        z = _from_guess(on, z, guess)
+        scale = estimate_scale(on.program, z, scale)
+    yield Start(on, z, scale)
+
+
+def _is_defined(on: Transcription, z: Array) -> bool:
+    cost, gradient = on.program.evaluate(z, 1.0)
+    curvatures = sum(np.sum(value) for _, _, value in on.program.hessian(z, 1.0))
+    return bool(np.isfinite(cost + gradient.sum() + curvatures))
+
+
+def _is_stuck(on: Transcription, z: Array) -> bool:
+    """Whether a constraint has no slope here, as ∫x² = 1 has none at x = 0."""
+    _, _, _, hessian = on.program.magnitudes(z)
+    slopes = (hessian + hessian.T).sum(axis=1)
+    return bool((slopes[~on.program.primal] == 0).any())
+
+
+def _plain(on: Transcription, level: float) -> Array:
+    """Controls at `level`, and states with a constant derivative that joins their end values."""
+    form, program = on.form, on.program
+    z = program.zeros()
+    for function in on.problem.functions:
+        row = on.rows[form.quantities[function]]
+        if function not in form.highest:
+            program.row(z, row)[:] = level
+            continue
+        link = next(link for link in form.links if link.output == row)
+        if link.offset in form.scalars:
+            fixed = link.far is not None and not link.far.has(*form.scalars)
+            program.row(z, on.rows[link.offset])[:] = on.evaluate(link.far, z) if fixed else level
+    if form.final_time is not None:
+        program.row(z, form.final_time)[:] = form.frame.b
+    for bound in form.bounds:
+        values = program.row(z, bound.row)
+        values[bound.sign * (values - bound.value) < 0] = bound.value
+    complete(on, z)
+    for function, highest in form.highest.items():
+        row, top = on.rows[form.quantities[function]], on.row(z, on.rows[highest])
+        link = next(link for link in form.links if link.output == row)
+        if link.far is not None and not link.far.has(*form.scalars):
+            before = on.far_value(link, z)
+            size = (on.evaluate(link.far, z) - before) / form.frame.length**link.order
+            if abs(size * form.frame.length**link.order) > 1e-12 * abs(before):
+                top += size
+                reached = on.far_value(link, complete(on, z)) - before
+                top += size * ((on.evaluate(link.far, z) - before) / reached - 1)
+                complete(on, z)
+        elif level and link.offset == 0 and not top.any():
+            top[:] = level
+            complete(on, z)
+    return z
+
+
+def complete(on: Transcription, z: Array, keep: frozenset[int] = frozenset()) -> Array:
+    """Fills in, but for the rows to `keep`, all that links and definitions determine."""
+    form, done = on.form, set(keep)
+    links = {link.output: link for link in reversed(form.links)}
+
+    def fill(row: int) -> None:
+        if row in done or row >= form.size:
+            return
+        done.add(row)
+        if row in form.definitions:
+            for symbol in form.definitions[row].free_symbols & on.rows.keys():
+                fill(on.rows[symbol])
+            on.row(z, row)[:] = on.evaluate(form.definitions[row], z)
+        elif (link := links.get(row)) is not None:
+            fill(link.source)
+            kernel = on.mesh.kernel(link.order)
+            integral = kernel.apply(on.row(z, link.source), transposed=not link.forward)
+            on.row(z, row)[:] = on.evaluate(link.offset, z) + link.gain * integral
+
+    for link in form.links:
+        if link.far in form.scalars:
+            fill(link.source)
+            on.program.row(z, on.rows[link.far])[:] = on.far_value(link, z)
+    for row in range(len(form.variables)):
+        fill(row)
+    return z
+
+
+def _through(on: Transcription, plain: Array, curves: Mapping[int, Array]) -> Array:
+    """The point whose functions, by row, follow the given curves, with derivatives to match."""
+    z, form, known = plain.copy(), on.form, set(curves)
+    for row, values in curves.items():
+        on.row(z, row)[:] = values
+    for link in form.links:
+        if link.output not in known:
+            continue
+        values = on.row(z, link.output)[:: 1 if link.forward else -1]
+        start = 1.5 * values[0] - 0.5 * values[1]
+        if link.offset in form.scalars:
+            on.program.row(z, on.rows[link.offset])[:] = start
+        row, gain = link.source, link.gain
+        if form.final_time is not None:  # the source is length^order × the derivative
+            (symbol,) = form.definitions[row].free_symbols & set(form.variables)
+            row, gain = on.rows[symbol], on.frame(z).length ** link.order
+        if row not in known:
+            inverse = Toeplitz("gl", link.order, _NODES, _NODES**link.order / gain)
+            derivative = inverse.apply(values - start)
+            derivative[0] = derivative[1]
+            on.row(z, row)[:] = derivative[:: 1 if link.forward else -1]
+            known.add(row)
+    return complete(on, z, frozenset(known))
+
+
+def _from_guess(on: Transcription, plain: Array, guess: Any) -> Array:
+    z, form = plain.copy(), on.form
+    if isinstance(guess, Solution) and form.final_time is not None and guess.final_time > form.frame.a:
+        on.program.row(z, form.final_time)[:] = guess.final_time
+    frame = on.frame(z)
+    variables = {q: lifted for q, lifted in form.quantities.items() if lifted in form.variables}
+    found: dict[sympy.Expr, Array] = guessed_values(
+        on.problem, guess, frame.times(*on.mesh.places()), (frame.a, frame.b), variables
+    )
+    return _through(on, z, {on.rows[variables[q]]: values for q, values in found.items()})

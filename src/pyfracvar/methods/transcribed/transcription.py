@@ -1,0 +1,146 @@
+"""A problem on a mesh."""
+
+from dataclasses import replace
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import numpy as np
+import sympy
+
+from pyfracvar._arrays import Array
+from pyfracvar.methods.transcribed.meshes import Mesh
+from pyfracvar.model.density import density_of
+from pyfracvar.model.frame import Frame
+from pyfracvar.model.integral_form import IntegralForm, Link, integral_form
+from pyfracvar.model.numeric import numeric
+from pyfracvar.model.problem import Problem
+from pyfracvar.optimize.program import Program
+
+
+@lru_cache(maxsize=512)
+def _compiled(expression: sympy.Expr) -> tuple[tuple[sympy.Symbol, ...], Any]:
+    symbols = tuple(sorted(expression.free_symbols, key=str))
+    return symbols, numeric(symbols, [expression])
+
+
+class Transcription:
+    """Builds the `program` of a problem on a mesh, and reads lifted expressions off its vectors."""
+
+    def __init__(self, problem: Problem, mesh: Mesh) -> None:
+        self.problem, self.mesh = problem, mesh
+        self.form: IntegralForm = integral_form(problem)
+        self.weight = -1.0 if problem.goal == "maximize" else 1.0
+        form = self.form
+        self.rows = {symbol: row for row, symbol in enumerate(form.variables)}
+        self.rows |= {symbol: form.size + k for k, symbol in enumerate(form.scalars)}
+
+    @cached_property
+    def data(self) -> list[Any]:
+        density = density_of(self.form)
+        constants = map(np.float64, self.form.constants.values())
+        data = density.data(*map(self.signal, density.signals), *constants)
+        # Where a formula leaves the real numbers it is undefined, and is reported as such.
+        real = (np.where(np.imag(d) == 0, np.real(d), np.nan) if np.iscomplexobj(d) else d for d in data)
+        return [np.asarray(datum, dtype=float)[()] for datum in real]
+
+    @cached_property
+    def program(self) -> Program:
+        form, mesh = self.form, self.mesh
+        couplings = [
+            (link.row, link.source, mesh.kernel(link.order), not link.forward, -link.gain)
+            for link in form.links
+        ]
+        groups = (form.variables, form.equations, form.scalars, form.conditions)
+        return Program(
+            density=density_of(form),
+            data=self.data,
+            nodes=mesh.nodes,
+            weights=mesh.weights,
+            counts=tuple(map(len, groups)),  # type: ignore[arg-type]
+            matrix=partial(mesh.matrix, form.size, couplings),
+            links=[(link.row, link.source, link.gain) for link in form.links],
+            held=[
+                (mesh.nodes - 1 if link.forward else 0, link.output)
+                for link in form.links
+                if link.far is not None
+            ],
+            bounds=form.bounds,
+        )
+
+    def signal(self, symbol: sympy.Symbol) -> Any:
+        signal, mesh, frame = self.form.signals[symbol], self.mesh, self.form.frame
+        if signal.kind == "end":
+            return signal.gain * mesh.end_kernel(signal.order, signal.forward)
+        if signal.kind == "power":
+            return mesh.power(signal.degree, signal.order, signal.forward)
+        if signal.kind == "distance":
+            return mesh.places()[not signal.forward]
+        times = frame.times(*mesh.places())
+        if not mesh.touches_end:  # a formula may be singular at an end, where no node is
+            times.clip(np.nextafter(frame.a, frame.b), np.nextafter(frame.b, frame.a), out=times)
+        return times
+
+    def row(self, z: Array, row: int) -> Any:
+        """A view of a local row of z, or the number in a global one."""
+        nodes, size = self.mesh.nodes, self.form.size
+        return z[row * nodes : (row + 1) * nodes] if row < size else z[size * (nodes - 1) + row]
+
+    def evaluate(self, lifted: sympy.Expr, z: Array, given: dict[Any, Any] | None = None) -> Any:
+        """A lifted expression at the nodes, or one number; `given` overrides symbols' values."""
+
+        def value(symbol: sympy.Symbol) -> Any:
+            if given is not None and symbol in given:
+                return np.float64(given[symbol])
+            if symbol in self.rows:
+                return self.row(z, self.rows[symbol])
+            if symbol in self.form.constants:
+                return np.float64(self.form.constants[symbol])
+            return self.signal(symbol)
+
+        if lifted.is_Symbol:
+            return value(lifted)
+        if lifted.is_Number:
+            return np.float64(lifted)
+        symbols, function = _compiled(lifted)
+        with np.errstate(all="ignore"):
+            return function(*map(value, symbols))[0]
+
+    def frame(self, z: Array) -> Frame:
+        """The frame, with the final time that z holds."""
+        frame, row = self.form.frame, self.form.final_time
+        return frame if row is None else replace(frame, b=float(self.row(z, row)))
+
+    def far_value(self, link: Link, z: Array) -> float:
+        """The value of a link's output at the end opposite its terminal."""
+        kernel = self.mesh.end_kernel(link.order, link.forward)
+        integral = np.sum(self.mesh.weights * kernel * self.row(z, link.source))
+        return float(self.evaluate(link.offset, z) + link.gain * integral)
+
+    def end_value(self, lifted: sympy.Expr, z: Array, tau: int) -> float | None:
+        """A lifted expression at τ = 0 or 1, if it holds only variables that have a value there."""
+        frame, given = self.form.frame, {}
+        for symbol in lifted.free_symbols:
+            if (signal := self.form.signals.get(symbol)) is not None:
+                if signal.kind == "time":
+                    given[symbol] = frame.b if tau != frame.mirrored else frame.a
+                elif signal.kind == "distance":
+                    given[symbol] = float(tau == signal.forward)
+                else:
+                    return None
+            elif symbol in self.form.variables:
+                links = [link for link in self.form.links if link.output == self.rows[symbol]]
+                if not links:
+                    return None
+                if links[0].forward == bool(tau):
+                    given[symbol] = self.far_value(links[0], z)
+                else:
+                    given[symbol] = self.evaluate(links[0].offset, z)
+        return float(self.evaluate(lifted, z, given))
+
+    def transfer(self, other: "Transcription", z: Array) -> Array:
+        """A vector of the same problem on another mesh, interpolated to this one."""
+        moved = self.program.zeros()
+        (local, tail), (given, given_tail) = self.program.split(moved), other.program.split(z)
+        other.mesh.interpolate(given, *self.mesh.places(), out=local)
+        tail[:] = given_tail
+        return moved

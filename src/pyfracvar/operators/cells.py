@@ -1,0 +1,73 @@
+"""Discontinuous piecewise polynomials on the unit interval, held at Gauss nodes.
+
+Cells are given by their widths alone. Distances are sums of widths and never differences of
+places, since cells next to 1 may be far smaller than the spacing of doubles there.
+"""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from pyfracvar._arrays import Array
+
+
+def basis(x: Array, count: int) -> Array:
+    """The first `count` orthonormal Legendre polynomials of [0, 1] at x, along a last axis."""
+    return legendre.legvander(2 * x - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
+
+
+@lru_cache(maxsize=64)
+def gauss(count: int) -> tuple[Array, Array]:
+    """Gauss's nodes and weights on [0, 1]."""
+    nodes, weights = legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+@lru_cache(maxsize=64)
+def to_nodes(count: int) -> Array:
+    """The orthogonal matrix from Legendre coefficients to √weight × the values at the nodes."""
+    nodes, weights = gauss(count)
+    return np.sqrt(weights)[:, None] * basis(nodes, count)
+
+
+class Cells:
+    """Cells of the given `widths`, which sum to 1, with `points` Gauss nodes in each."""
+
+    def __init__(self, widths: Array, points: int) -> None:
+        self.widths, self.points = widths, points
+        self.nodes = widths.size * points
+        self.weights = np.outer(widths, gauss(points)[1]).ravel()
+        self.before = np.concatenate([[0.0], np.cumsum(widths[:-1])])
+        self.after = np.concatenate([np.cumsum(widths[:0:-1])[::-1], [0.0]])
+
+    @cached_property
+    def mirror(self) -> "Cells":
+        return Cells(self.widths[::-1].copy(), self.points)
+
+    def places(self) -> tuple[Array, Array]:
+        """The nodes' distances from 0 and from 1."""
+        inside = np.outer(self.widths, gauss(self.points)[0])
+        return (self.before[:, None] + inside).ravel(), (self.after[:, None] + inside[:, ::-1]).ravel()
+
+    def coefficients(self, values: Array) -> Array:
+        """From (..., nodes) to (..., cells, points): the coefficients of `basis` on each cell."""
+        by_cell = values.reshape(*values.shape[:-1], -1, self.points)
+        return by_cell @ (np.sqrt(gauss(self.points)[1])[:, None] * to_nodes(self.points))
+
+    def locate(self, tau: Array, sigma: Array) -> tuple[np.ndarray, Array]:
+        """The cell of each place, and the share of that cell that lies before it."""
+        from_start = np.searchsorted(self.before, tau, side="right") - 1
+        from_end = self.widths.size - np.searchsorted(self.after[::-1], sigma, side="right")
+        cell = np.where(tau <= sigma, from_start, from_end).clip(0, self.widths.size - 1)
+        width = self.widths[cell]
+        inside = np.where(
+            tau <= sigma, (tau - self.before[cell]) / width, 1 - (sigma - self.after[cell]) / width
+        )
+        return cell, inside.clip(0, 1)
+
+    def interpolate(self, values: Array, tau: Array, sigma: Array) -> Array:
+        """The polynomials through `values`, of shape (..., nodes), at other places."""
+        cell, inside = self.locate(tau, sigma)
+        series = self.coefficients(values) * np.sqrt(2 * np.arange(self.points) + 1)
+        return legendre.legval(2 * inside - 1, np.moveaxis(series[..., cell, :], -1, 0), tensor=False)
