@@ -1,0 +1,1 @@
+"""What `Moments` and `IntegerExpansion` share: from an expanded problem to its solution."""
