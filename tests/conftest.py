@@ -1,3 +1,5 @@
+import os
+
 import pytest
 from hypothesis import settings
 
@@ -5,6 +7,17 @@ from pyfracvar._core import machine
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """A run of the whole suite spreads over the cores, unless -n or --pdb says otherwise."""
+    whole_suite = config.args_source == config.ArgsSource.TESTPATHS
+    undecided = getattr(config.option, "numprocesses", 0) is None and not config.option.usepdb
+    if whole_suite and undecided and not hasattr(config, "workerinput"):
+        config.option.numprocesses, config.option.maxprocesses = "auto", 8
+        config.option.dist = "worksteal"
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(params=machine.instruction_sets())

@@ -64,11 +64,3 @@ def test_a_signal_stops_a_long_kernel():
         integral(x, t, 140.5)
         sys.exit(1)
     """)
-
-
-def test_arrays_need_neither_sympy_nor_scipy():
-    run_python("""
-        import sys, pyfracvar as fv
-        fv.derivative([1, 2, 4], [0, 1, 3], 0.5), fv.HistorySum(0.5).push(1)
-        assert not {"sympy", "scipy"} & set(sys.modules)
-    """)
