@@ -58,7 +58,7 @@ class Direct:
         form = integral_form(problem)
         one_step = density_of(form).quadratic and not form.bounds
         require_memory(
-            min(self.n, 10**100) * _bytes_a_node(form, one_step),
+            min(self.n, 10**100) * _bytes_a_node(form, self.n, one_step),
             f"Direct with n = {self.n}",
             "use a smaller n, or fv.Spectral, which needs few nodes",
         )
@@ -84,8 +84,8 @@ class Direct:
             return to_solution(on, outcome, {"total_iterations": monitor.iterations})
 
 
-def _bytes_a_node(form: IntegralForm, one_step: bool) -> float:
+def _bytes_a_node(form: IntegralForm, n: int, one_step: bool) -> float:
     density = density_of(form)
     vectors = (4 if one_step else 8) + 2 * len(form.conditions) + len(form.scalars)
     rows = len(form.signals) + 3 + 6 * len(form.bounds) + (0 if one_step else len(density.places))
-    return 8 * (vectors * form.size + rows) + factor_bytes(form.size, len(form.links))
+    return 8 * (vectors * form.size + rows) + factor_bytes(n, len(form.links))

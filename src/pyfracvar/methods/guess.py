@@ -30,7 +30,11 @@ def guessed_values(
     if isinstance(guess, Solution):
         own = (guess.t[0] + shares * (guess.t[-1] - guess.t[0])).clip(guess.t[0], guess.t[-1])
         names = {quantity: name_of(quantity, parameter_values(problem)) for quantity in wanted}
-        held = {q: guess.curves.at(name, own) for q, name in names.items() if name in guess.curves.names()}
+        held = {
+            q: guess.curves.at(name, own)
+            for q, name in names.items()
+            if name in guess.curves.names()
+        }
         found = {quantity: values for quantity, values in held.items() if np.isfinite(values).all()}
         if not found:
             raise ProblemError(

@@ -53,7 +53,9 @@ def _hoisted(
         known = [part for part in parts if not part.free_symbols & unknown]
         parts = (expression.func(*known), *(part for part in parts if part not in known))
     if isinstance(expression, Sampled):
-        return expression.func(*(_hoisted(p, unknown, data) if p.free_symbols else p for p in parts))
+        return expression.func(
+            *(_hoisted(p, unknown, data) if p.free_symbols else p for p in parts)
+        )
     return expression.func(*(_hoisted(part, unknown, data) for part in parts))
 
 
@@ -81,7 +83,9 @@ def _compile(
     gradient = [
         terms[row]
         if row in terms
-        else sympy.Add(*(factor * term.diff(row) for factor, term in terms.items() if term.has(row)))
+        else sympy.Add(
+            *(factor * term.diff(row) for factor, term in terms.items() if term.has(row))
+        )
         for row in rows
     ]
     if sympy.Tuple(*gradient).has(sympy.DiracDelta, sympy.Derivative, sympy.Subs):
@@ -109,7 +113,9 @@ def _compile(
         places=tuple(hessian),
         quadratic=not any(_switches(kink, unknown) for kink in kinks)
         and not sympy.Tuple(*hessian.values()).has(*rows),
-        linear_equations=not any(e.has(*variables) for (i, _), e in hessian.items() if i in equations),
+        linear_equations=not any(
+            e.has(*variables) for (i, _), e in hessian.items() if i in equations
+        ),
     )
 
 

@@ -148,7 +148,9 @@ class _Assembly:
             rest = self.number(excess.xreplace({symbol: sympy.S.Zero}))
             if slope and rest is not None and excess.is_polynomial(symbol):
                 source = source._replace(factor=source.factor / abs(slope))
-                self.bounds.append((symbol, Bound(0, -1 if slope > 0 else 1, -rest / slope, source)))
+                self.bounds.append(
+                    (symbol, Bound(0, -1 if slope > 0 else 1, -rest / slope, source))
+                )
                 return
         slack = self.lifter.variable(source.label)
         self.lifter.definitions[slack] = excess
@@ -237,7 +239,9 @@ class _Assembly:
         for symbol, bound in list(self.bounds):
             for link in self.lifter.links:
                 if link.output == symbol and link.offset in self.lifter.scalars:
-                    self.bounds.append((link.offset, replace(bound, source=Source(bound.source.label))))
+                    self.bounds.append(
+                        (link.offset, replace(bound, source=Source(bound.source.label)))
+                    )
         if free := self.problem.free_time:
             lower = max(self.lifter.frame.a, -float("inf") if free.lower is None else free.lower)
             for sign, limit, word in ((1, lower, "lower"), (-1, free.upper, "upper")):

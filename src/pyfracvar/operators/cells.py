@@ -48,7 +48,9 @@ class Cells:
     def places(self) -> tuple[Array, Array]:
         """The nodes' distances from 0 and from 1."""
         inside = np.outer(self.widths, gauss(self.points)[0])
-        return (self.before[:, None] + inside).ravel(), (self.after[:, None] + inside[:, ::-1]).ravel()
+        return (self.before[:, None] + inside).ravel(), (
+            self.after[:, None] + inside[:, ::-1]
+        ).ravel()
 
     def coefficients(self, values: Array) -> Array:
         """From (..., nodes) to (..., cells, points): the coefficients of `basis` on each cell."""
@@ -70,4 +72,6 @@ class Cells:
         """The polynomials through `values`, of shape (..., nodes), at other places."""
         cell, inside = self.locate(tau, sigma)
         series = self.coefficients(values) * np.sqrt(2 * np.arange(self.points) + 1)
-        return legendre.legval(2 * inside - 1, np.moveaxis(series[..., cell, :], -1, 0), tensor=False)
+        return legendre.legval(
+            2 * inside - 1, np.moveaxis(series[..., cell, :], -1, 0), tensor=False
+        )

@@ -103,7 +103,9 @@ class GalerkinIntegral:
             matrix[rows, rows] = width**self.order * _unit_cell(self.order, points)[0]
             if k:
                 arriving = self._leaving[:k] * _decay(gaps[:k], self._rates)[:, None, :]
-                matrix[rows, :start] = (self._entering[k] * self._weights) @ arriving.reshape(start, -1).T
+                matrix[rows, :start] = (self._entering[k] * self._weights) @ arriving.reshape(
+                    start, -1
+                ).T
                 gaps[:k] += width
         return matrix
 

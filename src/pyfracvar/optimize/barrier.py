@@ -30,7 +30,9 @@ class Barrier:
         for bound, limit in zip(program.bounds, limits, strict=True):
             margin = _PUSH * min(scale.rows[bound.row], _width(program, limits, bound.row))
             values = program.row(z, bound.row)
-            (np.maximum if bound.sign > 0 else np.minimum)(values, limit + bound.sign * margin, out=values)
+            (np.maximum if bound.sign > 0 else np.minimum)(
+                values, limit + bound.sign * margin, out=values
+            )
         slacks = [
             bound.sign * (program.row(z, bound.row) - limit)
             for bound, limit in zip(program.bounds, limits, strict=True)
@@ -49,7 +51,9 @@ class Barrier:
         for bound, limit, dual in zip(program.bounds, limits, duals, strict=True):
             size = min(scale.rows[bound.row], _width(program, limits, bound.row))
             values = program.row(z, bound.row)
-            lead = (bound.sign * (values - limit)).clip(0) / size - dual.clip(0) * (size / scale.cost)
+            lead = (bound.sign * (values - limit)).clip(0) / size - dual.clip(0) * (
+                size / scale.cost
+            )
             larger = (np.abs(lead) + np.sqrt(lead**2 + 4 * mu / scale.cost)) / 2
             margin = size * np.where(lead > 0, larger, mu / scale.cost / larger)
             margin = np.minimum(margin, 0.25 * size, where=lead < 0.25, out=margin)

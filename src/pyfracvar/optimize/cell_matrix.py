@@ -91,7 +91,10 @@ def _pivot_blocks(matrix: CellMatrix, scale: Array) -> Array:
 class CellFactor:
     def __init__(self, matrix: CellMatrix, scale: Array) -> None:
         self._points = points = matrix.points
-        self._unit = scale[:, None] * np.sqrt(matrix.weights), scale[:, None] / np.sqrt(matrix.weights)
+        self._unit = (
+            scale[:, None] * np.sqrt(matrix.weights),
+            scale[:, None] / np.sqrt(matrix.weights),
+        )
         ports = sorted({earlier for _, earlier, _, _ in matrix.couplings})
         reaching = ports + sorted({later for later, _, _, _ in matrix.couplings} - {*ports})
         self._ports, self._reaching = (
@@ -106,7 +109,10 @@ class CellFactor:
             view = by_index[:, reaching.index(later), :, :, ports.index(earlier)]
             view += (factor * scale[later] * scale[earlier]) * kernel.matrix.reshape(view.shape)
         solved = np.empty_like(rows)  # D⁻¹ W
-        on_ports, on_reaching = np.ix_(self._ports, self._ports), np.ix_(self._reaching, self._reaching)
+        on_ports, on_reaching = (
+            np.ix_(self._ports, self._ports),
+            np.ix_(self._reaching, self._reaching),
+        )
         identity, negative = np.eye(blocks.shape[1], order="F"), 0
         for k in reversed(range(cells)):
             own, later, past = slice(k * height, (k + 1) * height), (k + 1) * height, k * width
@@ -132,10 +138,14 @@ class CellFactor:
         for k in reversed(range(cells)):
             x[k, ports] -= past[k * width : (k + 1) * width]
             x[k] = inverses[k] @ x[k]
-            past[: k * width] += x[k, reaching] @ self._rows[k * height : (k + 1) * height, : k * width]
+            past[: k * width] += (
+                x[k, reaching] @ self._rows[k * height : (k + 1) * height, : k * width]
+            )
         push = np.zeros(x.shape[1])
         for k in range(cells):
-            push[reaching] = self._rows[k * height : (k + 1) * height, : k * width] @ past[: k * width]
+            push[reaching] = (
+                self._rows[k * height : (k + 1) * height, : k * width] @ past[: k * width]
+            )
             x[k] -= inverses[k] @ push
             past[k * width : (k + 1) * width] = x[k, ports]
         by_row = x.reshape(cells, len(rhs), self._points).transpose(1, 0, 2).reshape(rhs.shape)

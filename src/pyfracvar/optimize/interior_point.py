@@ -225,5 +225,8 @@ class InteriorPoint:
             if (trial := Point.at(z, barrier, self.weight)).finite:
                 self.point = trial
                 break
-        self.search, self.test = LineSearch(self.point, scale, self.weight), StepTest(self.tolerance)
+        self.search, self.test = (
+            LineSearch(self.point, scale, self.weight),
+            StepTest(self.tolerance),
+        )
         return None

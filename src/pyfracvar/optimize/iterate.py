@@ -73,7 +73,9 @@ class Monitor:
         self.iterations += 1
         if logger.isEnabledFor(logging.INFO):
             listed = ", ".join(f"{name} {value:.2e}" for name, value in measures.items())
-            logger.info("iteration %d on %d nodes: cost %.12g, %s", self.iterations, nodes, cost, listed)
+            logger.info(
+                "iteration %d on %d nodes: cost %.12g, %s", self.iterations, nodes, cost, listed
+            )
         if self.bar is not None:
             self.bar.set_postfix(nodes=nodes, cost=f"{cost:.10g}", refresh=False)
             self.bar.update()

@@ -34,7 +34,9 @@ class LineSearch:
         along = program.products(point.gradient, step)[program.primal].sum()
         along += program.products(point.gradient, point.z)[~program.primal].sum()
         for bound, slack in zip(program.bounds, point.barrier.slacks, strict=True):
-            along -= bound.sign * point.barrier.mu * program.mean(program.row(step, bound.row) / slack)
+            along -= (
+                bound.sign * point.barrier.mu * program.mean(program.row(step, bound.row) / slack)
+            )
         return float(along) / self.scale.cost
 
     def run(
@@ -111,7 +113,11 @@ class LineSearch:
         if any(new_theta >= t and new_phi >= p + noise for t, p in self.filter):
             return False
         feasible = theta < 1e-4 * self.reference
-        if feasible and slope < 0 and length * min(-slope, 1e100) ** 2.3 > max(theta - 1e-13, 0) ** 1.1:
+        if (
+            feasible
+            and slope < 0
+            and length * min(-slope, 1e100) ** 2.3 > max(theta - 1e-13, 0) ** 1.1
+        ):
             return new_phi <= phi + _ARMIJO * length * slope + noise
         if new_theta < (1 - _MARGIN) * theta - 1e-14 or new_phi <= phi - _MARGIN * theta + noise:
             self.filter.append(((1 - _MARGIN) * max(theta, 1e-13), phi - _MARGIN * theta))
@@ -120,5 +126,9 @@ class LineSearch:
 
     def gradient_size(self, point: Point) -> float:
         barrier = point.barrier
-        norms = barrier.program.norms(barrier.descent(point.gradient)) if barrier.slacks else point.norms
+        norms = (
+            barrier.program.norms(barrier.descent(point.gradient))
+            if barrier.slacks
+            else point.norms
+        )
         return self.scale.of_gradient(norms * barrier.program.primal)

@@ -71,7 +71,11 @@ def to_solution(
     traces: dict[str, Trace] = {name: partial(quantity, lifted) for name, lifted in curves.items()}
     for name, costate in costates.items():
         is_row = isinstance(costate, int)
-        traces[name] = partial(density, [(1.0, reader.row(z, costate))]) if is_row else partial(quantity, costate)
+        traces[name] = (
+            partial(density, [(1.0, reader.row(z, costate))])
+            if is_row
+            else partial(quantity, costate)
+        )
     terms: dict[str, list[tuple[float, Array]]] = {}
     numbers = {}
     for row in np.flatnonzero(~transcription.program.primal):
@@ -112,7 +116,9 @@ def to_error(transcription: Transcription, failure: Failure, stats: dict[str, An
         wanted, way = ("maximum", "grows") if goal == "maximize" else ("minimum", "falls")
         text = f"the problem is unbounded: the cost {way} without limit, so it has no {wanted}"
         if outcome.extremum == "undetermined":
-            remedy = f"{_runaway(transcription, outcome)}. Add a bound or a cost on it, or check goal="
+            remedy = (
+                f"{_runaway(transcription, outcome)}. Add a bound or a cost on it, or check goal="
+            )
         else:
             other = {"maximum": "'maximize' or ", "minimum": "'minimize' or "}
             remedy = (
@@ -138,11 +144,15 @@ def first_fault(transcription: Transcription, z: Array) -> str | None:
     terms = (*form.cost_terms, *form.equations, *form.conditions)
     for order, what in enumerate(("", "the derivative of ", "the second derivative of ")):
         for term in terms:
-            unknowns = [s for s in transcription.rows if term.expression.has(s)] if order else [None]
+            unknowns = (
+                [s for s in transcription.rows if term.expression.has(s)] if order else [None]
+            )
             for symbol in unknowns:
                 lifted = term.expression.diff(symbol, order) if order else term.expression
                 lifted = lifted.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
-                values = np.broadcast_to(transcription.evaluate(lifted, z), transcription.mesh.nodes)
+                values = np.broadcast_to(
+                    transcription.evaluate(lifted, z), transcription.mesh.nodes
+                )
                 bad = np.flatnonzero(~np.isfinite(values) | (np.imag(values) != 0))
                 if bad.size:
                     node = bad[-1] if form.frame.mirrored else bad[0]
@@ -168,7 +178,11 @@ def _worst_constraint(transcription: Transcription, outcome: Outcome) -> str:
     for row in np.flatnonzero(misses):
         misses[row] *= {"": 1, "dynamics": 30}.get(form.source(row).keyword, 1000)
     row = int(np.argmax(misses))
-    values, source, frame = np.abs(program.row(gradient, row)), form.source(row), transcription.frame(z)
+    values, source, frame = (
+        np.abs(program.row(gradient, row)),
+        form.source(row),
+        transcription.frame(z),
+    )
     ends = {"initial": f" at t = {frame.a:.6g}", "final": f" at t = {frame.b:.6g}"}
     if row < form.size:
         when = f" at {_time(transcription, z, np.argmax(values))}"
@@ -179,7 +193,10 @@ def _worst_constraint(transcription: Transcription, outcome: Outcome) -> str:
         program.mean(dual) * scale.rows[bound.row]
         for bound, dual in zip(form.bounds, outcome.duals, strict=False)
     ]
-    if pressures and (bound := form.bounds[k := int(np.argmax(pressures))]).source.label != source.label:
+    if (
+        pressures
+        and (bound := form.bounds[k := int(np.argmax(pressures))]).source.label != source.label
+    ):
         when = f" at {_time(transcription, z, np.argmax(outcome.duals[k]))}"
         text += f", against {bound.source.label}{when if bound.row < form.size else ''}"
     return text

@@ -154,7 +154,11 @@ def _through(on: Transcription, plain: Array, curves: Mapping[int, Array]) -> Ar
 
 def _from_guess(on: Transcription, plain: Array, guess: Any) -> Array:
     z, form = plain.copy(), on.form
-    if isinstance(guess, Solution) and form.final_time is not None and guess.final_time > form.frame.a:
+    if (
+        isinstance(guess, Solution)
+        and form.final_time is not None
+        and guess.final_time > form.frame.a
+    ):
         on.program.row(z, form.final_time)[:] = guess.final_time
     frame = on.frame(z)
     variables = {q: lifted for q, lifted in form.quantities.items() if lifted in form.variables}

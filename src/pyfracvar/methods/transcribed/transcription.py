@@ -40,7 +40,9 @@ class Transcription:
         constants = map(np.float64, self.form.constants.values())
         data = density.data(*map(self.signal, density.signals), *constants)
         # Where a formula leaves the real numbers it is undefined, and is reported as such.
-        real = (np.where(np.imag(d) == 0, np.real(d), np.nan) if np.iscomplexobj(d) else d for d in data)
+        real = (
+            np.where(np.imag(d) == 0, np.real(d), np.nan) if np.iscomplexobj(d) else d for d in data
+        )
         return [np.asarray(datum, dtype=float)[()] for datum in real]
 
     @cached_property
