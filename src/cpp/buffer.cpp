@@ -8,8 +8,9 @@
 
 namespace fracvar {
 
+constexpr std::size_t kCacheLine = 64, kHugePage = 1 << 21;
+
 Buffer::Buffer(std::size_t count) : size_(count) {
-  constexpr std::size_t kCacheLine = 64, kHugePage = 1 << 21;
   const std::size_t needed = count * sizeof(double);
   const std::size_t alignment = needed >= kHugePage ? kHugePage : kCacheLine;
   const std::size_t bytes = (needed / alignment + 1) * alignment;
@@ -17,6 +18,15 @@ Buffer::Buffer(std::size_t count) : size_(count) {
   if (!data_) throw std::bad_alloc();
 #if defined(MADV_HUGEPAGE)
   if (alignment == kHugePage) madvise(data(), bytes, MADV_HUGEPAGE);
+#endif
+}
+
+void Buffer::populate([[maybe_unused]] std::size_t first, [[maybe_unused]] std::size_t last) const {
+#if defined(MADV_POPULATE_WRITE)
+  constexpr std::size_t page = kHugePage / sizeof(double);
+  if (size_ < page) return;
+  first = first / page * page;
+  madvise(data() + first, (last - first) * sizeof(double), MADV_POPULATE_WRITE);
 #endif
 }
 

@@ -16,6 +16,8 @@ class Buffer {
 
   double* data() const { return data_.get(); }
   std::size_t size() const { return size_; }
+  // Asks the system to map elements first <= i < last now. Other threads may be using them.
+  void populate(std::size_t first, std::size_t last) const;
 
  private:
   struct Free {

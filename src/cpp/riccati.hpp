@@ -37,17 +37,26 @@ struct Lanes {
 
 // The modes, and what the factorisation keeps of each node.
 struct Riccati {
-  // `compact` keeps only the upper 32 bits of each element of W. Unlike a float that has the
-  // range of a double, so the units of the problem do not matter.
+  // `compact` keeps only the upper 32 bits of each element of W, for as long as that does no harm.
+  // Unlike floats these have the range of doubles, so the units of the problem do not matter.
   Riccati(const NodeMatrix& matrix, const std::vector<ModeSum>& sums, bool compact);
 
+  // Two compact nodes share a slot of `gains`. These slots fill its upper half, and so stay clear
+  // of the earlier nodes that have one each. Memory that is never touched costs nothing.
+  static NodeIndex compact_slot(NodeIndex nodes, NodeIndex node) {
+    return (nodes + 1) / 2 + node / 2;
+  }
+  // Maps the memory of these nodes ahead of its use.
+  void populate(NodeIndex first, NodeIndex last) const;
+
+  NodeIndex nodes;
   int couplings;
   std::vector<int> starts;  // The first mode of each coupling, then the count: multiples of 4.
   std::vector<double> r;
   std::vector<double> u;      // R U, with its columns run together.
   std::vector<double> u_sum;  // The diagonal of Vᵀ R U.
-  bool compact;
-  Buffer gains;  // R W at each node.
+  NodeIndex compact_from;     // The first compact node.
+  Buffer gains;               // R W at each node.
   Buffer small;  // δ, the source rows of H, and Vᵀ R W at each node: four p×p matrices.
 
   int modes() const { return starts.back(); }
@@ -66,9 +75,9 @@ class RiccatiFactorSweep {
 
  private:
   Riccati& riccati_;
-  Isa isa_;  // The layout of P depends on it.
-  std::vector<double> state_;
-  Buffer blocks_;
+  Isa isa_;                    // The layout of P depends on it.
+  std::vector<double> state_;  // Π, and the H of the last node.
+  Buffer vectors_;             // W, R W and room for a third such matrix; then P.
 };
 
 // A solve is a backward sweep over all nodes and then a forward one, each with an object of its

@@ -10,6 +10,9 @@ namespace {
 
 // Woodbury's identity may lose this factor in accuracy before a run ends.
 constexpr double kLoss = 1e3;
+// |H_AA Vᵀ R W| + |H_AB Vᵀ R U| is about the share of a disturbance that one node takes back. Where
+// it is large, as on an arc with a state at its bound, the solves differentiate the rounding of W.
+constexpr double kGentleFeedback = 3e-3;
 
 // Lane l of the result is lane l ^ K of v.
 template <int K, class V>
@@ -28,6 +31,21 @@ inline void unrolled(Body body) {
   }(std::make_integer_sequence<int, N>{});
 }
 
+// Calls body(a) for the vectors from mode `first` to `last`, unrolled if the shape is known.
+template <class S, class Body>
+inline void for_vectors(int first, int last, Body body) {
+  if constexpr (S::M > 0) {
+    unrolled<S::M / S::L>([&](auto i) {
+      if (first + i * S::L < last) body(first + i * S::L);
+    });
+  } else {
+    for (int a = first; a < last; a += S::L) body(a);
+  }
+}
+
+// A node's update of P stays pending until the next node, and W is found without it. The update,
+// which is most of the work, then overlaps the long scalar chain from Π to H.
+//
 // P is symmetric, so only its L×L blocks on and below the diagonal are kept. Vector k of the
 // block at (a, b) holds P(a + (l ^ k), b + l) in lane l: then the sums of its rows, like those of
 // its columns, need no transposition. Each block is followed by the products r r that decay it.
@@ -37,20 +55,25 @@ class Stepper {
   using V = typename S::V;
 
  public:
-  Stepper(S shape, const Riccati& riccati, double* blocks)
-      : s(shape), r(riccati.r.data()), u(riccati.u.data()), blocks_(blocks) {}
+  Stepper(S shape, Riccati& riccati, double* vectors)
+      : s(shape),
+        riccati_(riccati),
+        r(riccati.r.data()),
+        u(riccati.u.data()),
+        w(vectors),
+        rw(w + p() * m()),
+        sums(rw + p() * m()),
+        blocks_(sums + p() * m()) {}
 
   int advance(const Lanes lanes, const double* const* t, const double* shift, double* state) {
-    const int pp = p() * p();
-    for (int i = 0; i < pp; ++i) pi[i] = state[i];
-    for (int i = 0; i < p() * m(); i += L) store<L>(w + i, load<L>(state + pp + i));
+    exchange(state, [](double& own, double& saved) { own = saved; });
     int lane = lanes.last;
     for (; lane > lanes.first && find_h(t, lane - 1, shift); --lane) {
+      apply_pending();
       keep(lanes.base + lane - 1);
-      update();
+      look_ahead();
     }
-    for (int i = 0; i < pp; ++i) state[i] = pi[i];
-    for (int i = 0; i < p() * m(); i += L) store<L>(state + pp + i, load<L>(w + i));
+    exchange(state, [](double& own, double& saved) { saved = own; });
     return lane;
   }
 
@@ -59,6 +82,12 @@ class Stepper {
   int m() const { return s.m(); }
   // Rows and columns 0 to p − 1 of H are the sources; the targets follow.
   double& h(int i, int j) { return h_[i * 2 * p() + j]; }
+
+  template <class Copy>
+  void exchange(double* state, Copy copy) {
+    for (int i = 0; i < p() * p(); ++i) copy(pi[i], *state++);
+    for (int i = 0; i < 4 * p() * p(); ++i) copy(pending_h[i], *state++);
+  }
 
   // With κ = I − T_AA δ: the source rows of H are κ⁻¹ times those of T, and
   // H_BB = T_BB + T_BA δ H_AB.
@@ -109,100 +138,122 @@ class Stepper {
     return true;
   }
 
-  // Forms R W and stores what the solves need of this node.
+  // Forms R W, stores what the solves need of this node, and makes its update the pending one.
   void keep(NodeIndex node) {
     const auto small = s.small(node);
-    const auto gains = s.gains(node);
+    double feedback = 0;
     for (int c = 0; c < p(); ++c) {
       for (int k = 0; k < p(); ++k) {
         V sum = -V{};
         for (int a = s.begin(k); a < s.end(k); a += L) {
           const V gain = load<L>(r + a) * load<L>(w + (c * m() + a));
           store<L>(rw + (c * m() + a), gain);
-          gains.set(c * m() + a, gain);
           sum += gain;
         }
-        small.w_sum[k * p() + c] = S::sum(sum);
+        small.w_sum[k * p() + c] = w_sum[k * p() + c] = S::sum(sum);
         small.delta[c * p() + k] = delta[c * p() + k];
         small.h_source[c * p() + k] = h(c, k);
         small.h_target[c * p() + k] = h(c, p() + k);
+        feedback += std::abs(h(k, c) * w_sum[k * p() + c]);
       }
+      feedback += std::abs(h(c, p() + c) * riccati_.u_sum[c]);
     }
+    if (node >= s.compact_from && feedback > kGentleFeedback) {
+      riccati_.compact_from = s.compact_from = node + 1;
+    }
+    const auto gains = s.gains(node);
+    for (int i = 0; i < p() * m(); i += L) gains.set(i, load<L>(rw + i));
+    for (int i = 0; i < 4 * p() * p(); ++i) pending_h[i] = h_[i];
   }
 
-  // The modes from `a` on, which belong to coupling k, of column j of R [−W U] H.
-  V times_h(int a, int k, int j) {
-    V value = load<L>(u + a) * h(p() + k, j);
-    for (int c = 0; c < p(); ++c) value -= load<L>(rw + (c * m() + a)) * h(c, j);
+  // The modes from `a` on, which belong to coupling k, of R [−W U] times a column of 2p numbers.
+  V times(int a, int k, const double* weights) {
+    V value = load<L>(u + a) * weights[p() + k];
+    for (int c = 0; c < p(); ++c) value -= load<L>(rw + (c * m() + a)) * weights[c];
     return value;
   }
 
-  // Advances P, and forms the next W and Π from it.
-  void update() {
+  // The next W = (R P R + R [−W U] H [−W U]ᵀ R) V, and the next Π.
+  void look_ahead() {
+    for (int l = 0; l < p(); ++l) {
+      for (int i = 0; i < 2 * p(); ++i) {
+        column[i] = h(i, p() + l) * riccati_.u_sum[l];
+        for (int c = 0; c < p(); ++c) column[i] -= h(i, c) * w_sum[l * p() + c];
+      }
+      for (int k = 0; k < p(); ++k) {
+        V sum = -V{};
+        for (int a = s.begin(k); a < s.end(k); a += L) {
+          const V value = load<L>(sums + (l * m() + a)) + times(a, k, column + 0);
+          store<L>(w + (l * m() + a), value);
+          sum += value;
+        }
+        if (k >= l) pi[k * p() + l] = pi[l * p() + k] = S::sum(sum);
+      }
+    }
+  }
+
+  // Leaves R P R in the blocks, with the P of this node, and R P R V in `sums`.
+  void apply_pending() {
     double* block = blocks_;
     for (int k = 0; k < p(); ++k) {
       const int end = s.end(k);
-#pragma GCC unroll 6
-      for (int a = s.begin(k); a < end; a += L) {
+      for_vectors<S>(s.begin(k), end, [&](int a) {
         for (int c = 0; c < p(); ++c) {
-          const V column = times_h(a, k, c);
-          unrolled<L>([&](auto i) { store<L>(x + (c * L + i) * L, swapped<i>(column)); });
-          store<L>(w + (c * m() + a), -V{});
+          const V value = times(a, k, pending_h + c * 2 * p());
+          unrolled<L>([&](auto i) { store<L>(x + (c * L + i) * L, swapped<i>(value)); });
+          store<L>(sums + (c * m() + a), -V{});
         }
         for (int l = 0; l <= k; ++l) update_row(a, k, l, block);
-      }
-    }
-    for (int k = 0; k < p(); ++k) {
-      for (int c = 0; c <= k; ++c) {
-        V sum = -V{};
-        for (int a = s.begin(k); a < s.end(k); a += L) sum += load<L>(w + (c * m() + a));
-        pi[k * p() + c] = pi[c * p() + k] = S::sum(sum);
-      }
+      });
     }
   }
 
   // The blocks whose rows are the modes from `a` on, of coupling k, and whose columns belong to l.
   void update_row(int a, int k, int l, double*& block) {
-    const V column = times_h(a, k, p() + l);
+    const V value = times(a, k, pending_h + (p() + l) * 2 * p());
     V y[L], rows[L];
-    unrolled<L>([&](auto i) { y[i] = swapped<i>(column), rows[i] = -V{}; });
-    const int end = l == k ? a + L : s.end(l);
-#pragma GCC unroll 6
-    for (int b = s.begin(l); b < end; b += L, block += 2 * L * L) {
+    unrolled<L>([&](auto i) { y[i] = swapped<i>(value), rows[i] = -V{}; });
+    for_vectors<S>(s.begin(l), l == k ? a + L : s.end(l), [&](int b) {
       V v[L];
       const V ub = load<L>(u + b);
-      for (int i = 0; i < L; ++i) {
-        v[i] = load<L>(block + i * L) * load<L>(block + (L + i) * L) + y[i] * ub;
-      }
+      for (int i = 0; i < L; ++i) v[i] = load<L>(block + i * L) + y[i] * ub;
       for (int c = 0; c < p(); ++c) {
         const V wb = load<L>(rw + (c * m() + b));
         for (int i = 0; i < L; ++i) v[i] -= load<L>(x + (c * L + i) * L) * wb;
       }
-      for (int i = 0; i < L; ++i) store<L>(block + i * L, v[i]), rows[i] += v[i];
-      if (b != a) add_to_w(k, b, L == 2 ? v[0] + v[1] : (v[0] + v[1]) + (v[L - 2] + v[L - 1]));
-    }
+      for (int i = 0; i < L; ++i) {
+        v[i] *= load<L>(block + (L + i) * L);
+        store<L>(block + i * L, v[i]);
+        rows[i] += v[i];
+      }
+      if (b != a) add_to_sums(k, b, L == 2 ? v[0] + v[1] : (v[0] + v[1]) + (v[L - 2] + v[L - 1]));
+      block += 2 * L * L;
+    });
     V sum = -V{};
     unrolled<L>([&](auto i) { sum += swapped<i>(rows[i]); });
-    add_to_w(l, a, sum);
+    add_to_sums(l, a, sum);
   }
 
-  void add_to_w(int column, int a, V value) {
-    store<L>(w + (column * m() + a), load<L>(w + (column * m() + a)) + value);
+  void add_to_sums(int c, int a, V value) {
+    store<L>(sums + (c * m() + a), load<L>(sums + (c * m() + a)) + value);
   }
 
-  const S s;
+  S s;
+  Riccati& riccati_;
   const double *r, *u;
-  double* blocks_;
-  Local<P * P> pi{p() * p()}, delta{p() * p()}, kappa{p() * p()}, comparison{p() * p()};
-  Local<4 * P * P> h_{4 * p() * p()};
-  Local<P * M> w{p() * m()}, rw{p() * m()};
+  // As locals these would be slower: GCC then puts off their sums, and spills every term.
+  double *w, *rw, *sums, *blocks_;
+  Local<P * P> pi{p() * p()}, delta{p() * p()}, w_sum{p() * p()};
+  Local<P * P> kappa{p() * p()}, comparison{p() * p()};
+  Local<4 * P * P> h_{4 * p() * p()}, pending_h{4 * p() * p()};
+  Local<2 * P> column{2 * p()};
   Local<P * L * L> x{p() * L * L};
 };
 
 }  // namespace
 
-Riccati::Riccati(const NodeMatrix& matrix, const std::vector<ModeSum>& sums, bool is_compact)
-    : couplings(sums.size()), starts{0}, compact(is_compact) {
+Riccati::Riccati(const NodeMatrix& matrix, const std::vector<ModeSum>& sums, bool compact)
+    : nodes(matrix.nodes), couplings(sums.size()), starts{0}, compact_from(compact ? 0 : nodes) {
   for (int k = 0; k < couplings; ++k) {
     for (std::size_t i = 0; i < sums[k].rates.size(); ++i) {
       r.push_back(std::exp(-sums[k].rates[i]));
@@ -213,17 +264,23 @@ Riccati::Riccati(const NodeMatrix& matrix, const std::vector<ModeSum>& sums, boo
     r.resize(modes());
     u.resize(modes());
   }
-  gains = Buffer(((matrix.nodes + compact) >> compact) * couplings * modes());
-  small = Buffer(matrix.nodes * 4 * couplings * couplings);
+  gains = Buffer((nodes + 1) * couplings * modes());
+  small = Buffer(nodes * 4 * couplings * couplings);
+}
+
+void Riccati::populate(NodeIndex first, NodeIndex last) const {
+  const NodeIndex width = couplings * modes();
+  gains.populate(compact_slot(nodes, first) * width, compact_slot(nodes, last) * width);
+  small.populate(first * 4 * couplings * couplings, last * 4 * couplings * couplings);
 }
 
 RiccatiFactorSweep::RiccatiFactorSweep(Riccati& riccati)
     : riccati_(riccati),
       isa_(current_isa()),
-      state_(riccati.couplings * (riccati.couplings + riccati.modes())),
-      blocks_(std::size_t(riccati.modes()) * (riccati.modes() + 4)) {
+      state_(5 * riccati.couplings * riccati.couplings),
+      vectors_(std::size_t(riccati.modes()) * (3 * riccati.couplings + riccati.modes() + 4)) {
   const int L = isa_ == Isa::portable ? 2 : 4;
-  double* out = blocks_.data();
+  double* out = std::fill_n(vectors_.data(), 3 * riccati.couplings * riccati.modes(), 0.0);
   for (int a = 0; a < riccati.modes(); a += L) {
     for (int b = 0; b <= a; b += L) {
       out = std::fill_n(out, L * L, 0.0);
@@ -238,7 +295,7 @@ int RiccatiFactorSweep::advance(const Lanes& lanes, const double* const* t, cons
   if (current_isa() != isa_) throw std::runtime_error("the instruction set changed mid-call");
   int lowest = lanes.first;
   dispatch_shape(riccati_, [&](auto shape) {
-    lowest = Stepper(shape, riccati_, blocks_.data()).advance(lanes, t, shift, state_.data());
+    lowest = Stepper(shape, riccati_, vectors_.data()).advance(lanes, t, shift, state_.data());
   });
   return lowest;
 }

@@ -2,7 +2,6 @@
 #pragma once
 
 #include <algorithm>
-#include <bit>
 #include <cstdint>
 #include <vector>
 
@@ -36,10 +35,11 @@ struct Shape {
   using V = Vec<L>;
 
   explicit Shape(const Riccati& riccati)
-      : starts_(riccati.starts.data()),
+      : compact_from(riccati.compact_from),
+        nodes_(riccati.nodes),
+        starts_(riccati.starts.data()),
         couplings_(riccati.couplings),
         modes_(riccati.modes()),
-        compact_(riccati.compact),
         gains_(riccati.gains.data()),
         small_(riccati.small.data()) {}
 
@@ -83,13 +83,18 @@ struct Shape {
     }
   };
   Gains gains(NodeIndex node) const {
-    return {gains_ + (node >> compact_) * p() * m(), int(node & compact_) * 32,
-            ~std::uint64_t{0} << (32 * compact_)};
+    constexpr std::uint64_t all = ~std::uint64_t{0};
+    if (node < compact_from) return {gains_ + node * p() * m(), 0, all};
+    return {gains_ + Riccati::compact_slot(nodes_, node) * p() * m(), int(node & 1) * 32,
+            all << 32};
   }
 
+  NodeIndex compact_from;
+
  private:
+  NodeIndex nodes_;
   const int* starts_;
-  int couplings_, modes_, compact_;
+  int couplings_, modes_;
   double *gains_, *small_;
 };
 
@@ -101,6 +106,8 @@ void dispatch_shape(const Riccati& riccati, Kernel kernel) {
         [&](auto width) { kernel(Shape<std::min(decltype(width)::value, 4), P, M>(riccati)); });
   };
   if (riccati.couplings == 2) return run.template operator()<2, 0>();
+  if (riccati.couplings == 3) return run.template operator()<3, 0>();
+  if (riccati.couplings == 4) return run.template operator()<4, 0>();
   switch (riccati.couplings == 1 ? riccati.modes() : 0) {
     case 4:
       return run.template operator()<1, 4>();

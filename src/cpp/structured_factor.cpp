@@ -16,6 +16,7 @@ constexpr double kLargestReusedMultiplier = 1e3;
 // So many of the latest pivot orders are tried before a new one is sought.
 constexpr std::size_t kRecentOrders = 4;
 constexpr NodeIndex kNumbersPerThread = 1 << 15;
+constexpr std::size_t kNumbersForFreshPages = 1 << 21;
 
 // Fast modes decay into denormal numbers, on which x86 processors are very slow. This flushes them
 // to zero while it lives, except around the calls of the poll, which it also spaces out.
@@ -52,6 +53,14 @@ class Pace {
 Lanes lanes_around(NodeIndex node, NodeIndex first, NodeIndex last) {
   const NodeIndex base = node / kLanes * kLanes;
   return {base, int(std::max(first, base) - base), int(std::min(last, base + kLanes) - base)};
+}
+
+// The processor does not follow so many short streams by itself.
+inline void prefetch_group(const double* vector, int size, NodeIndex nodes, NodeIndex base) {
+  if (base < 0 || base + kLanes > nodes) return;
+  for (int row = 0; row < size; ++row) {
+    for (int i = 0; i < kLanes; i += 8) __builtin_prefetch(vector + row * nodes + base + i);
+  }
 }
 
 inline void copy_lanes(const Lanes& lanes, const double* from, double* to) {
@@ -238,6 +247,27 @@ StructuredFactor::StructuredFactor(const NodeMatrix& matrix, const std::vector<M
     spikes_.insert({node, {pattern_.uniform_index(row, col), value}});
   }
 
+  // Clearing fresh pages takes a third as long as the elimination, so a second thread does it.
+  const bool helped = thread_count() > 1 && riccati_.gains.size() > kNumbersForFreshPages;
+  std::atomic<bool> over = false;
+  run_in_parallel(1 + helped, [&](int thread) {
+    if (thread == 1) return populate(over);
+    eliminate_nodes(matrix, most_negative, least_negative_per_node, poll);
+    over = true;
+  });
+}
+
+void StructuredFactor::populate(const std::atomic<bool>& over) const {
+  constexpr NodeIndex step = 1 << 14;
+  for (NodeIndex last = nodes_; last > 0 && !over; last -= step) {
+    const NodeIndex first = std::max<NodeIndex>(last - step, 0);
+    riccati_.populate(first, last);
+    varying_.populate(first * pattern_.varying.size(), last * pattern_.varying.size());
+  }
+}
+
+void StructuredFactor::eliminate_nodes(const NodeMatrix& matrix, NodeIndex most_negative,
+                                       int least_negative_per_node, const Poll& poll) {
   Pace pace(poll, riccati_, pattern_.size);
   Builder builder(*this, matrix);
   while (builder.remaining() > 0) {
@@ -289,6 +319,7 @@ void StructuredFactor::solve_one(const double* rhs, double* out, const Poll& pol
       const Lanes lanes = lanes_around(node, run->first, run->last);
       registers.load_rhs(lanes, rhs);
       registers.run(lanes.base);
+      prefetch_group(rhs, size(), nodes_, lanes.base - 2 * kLanes);
       backward.backward(lanes, registers.outputs(), carry.data());
       node = lanes.base - 1;
     }
@@ -299,8 +330,10 @@ void StructuredFactor::solve_one(const double* rhs, double* out, const Poll& pol
     registers.prepare(*run, run->programs->expand);
     for (NodeIndex node = run->first; node < run->last; pace.step()) {
       const Lanes lanes = lanes_around(node, run->first, run->last);
+      prefetch_group(rhs, size(), nodes_, lanes.base + 2 * kLanes);
       if (coupled) forward.forward(lanes, carry.data(), registers[pattern_.port_register(0)]);
       registers.load_rhs(lanes, rhs);
+      if (out != rhs) prefetch_group(out, size(), nodes_, lanes.base + 2 * kLanes);
       registers.run(lanes.base);
       for (int row = 0; row < pattern_.size; ++row) {
         copy_lanes(lanes, registers.outputs()[row], out + row * nodes_ + lanes.base);

@@ -1,8 +1,8 @@
 // Block L D Lᵀ of a NodeMatrix in linear time, with its inertia. riccati.hpp has the mathematics.
 #pragma once
 
+#include <atomic>
 #include <map>
-#include <optional>
 #include <vector>
 
 #include "block_programs.hpp"
@@ -45,6 +45,9 @@ class StructuredFactor {
   class Registers;
   class Builder;
 
+  void eliminate_nodes(const NodeMatrix& matrix, NodeIndex most_negative,
+                       int least_negative_per_node, const Poll& poll);
+  void populate(const std::atomic<bool>& over) const;
   // The part of the blocks that the nodes of a run share, at the positions of the pattern.
   std::vector<double> uniform_values(const Run& run) const;
   double* varying_values(NodeIndex base) const;
