@@ -1,0 +1,129 @@
+"""What a careful user would write without pyfracvar, for the same discrete problem.
+
+Both peers minimise h/2 Σ (x_i² + weight · u_i²) over the nodes 1 … n, subject to the
+Grünwald–Letnikov form of the Caputo equation Dᵅx = −x + u with x(0) = 1. Whatever can be prepared
+is prepared when a peer is made, so that `solve` is all that a benchmark times.
+"""
+
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+from scipy import fft
+from scipy.linalg import toeplitz
+from scipy.sparse import csc_matrix
+
+
+class Result(NamedTuple):
+    cost: float
+    x: np.ndarray
+    u: np.ndarray
+    iterations: int
+
+
+def gl_column(order, n):
+    """The first column of the operator of this order on n steps of [0, 1]."""
+    k = np.arange(1, n)
+    return n**order * np.cumprod(np.r_[1, (k - 1 - order) / k])
+
+
+class ConjugateGradients:
+    """The problem in v = Dᵅx, with x = 1 + K v and u = v + x.
+
+    The Hessian KᵀK + weight · (I + K)ᵀ(I + K) is a multiple of the identity plus a compact
+    operator, so the iteration count does not grow with n. Its product takes one K and one Kᵀ:
+    four real transforms of a fast length, against the cached transform of the kernel.
+    """
+
+    name = "conjugate gradients over scipy.fft"
+
+    def __init__(self, n, order=0.8, weight=1.0):
+        self.n, self.weight = n, weight
+        self.length = fft.next_fast_len(2 * n - 1, real=True)
+        self.forward = fft.rfft(gl_column(-order, n), self.length)
+        self.backward = self.forward.conj()
+        self.padded = np.zeros(self.length)
+        self.rhs = -(1 + weight) * self.convolve(self.backward, np.ones(n)) - weight
+
+    def convolve(self, kernel, values):
+        self.padded[: self.n] = values
+        spectrum = fft.rfft(self.padded, workers=-1)
+        spectrum *= kernel
+        return fft.irfft(spectrum, self.length, overwrite_x=True, workers=-1)[: self.n]
+
+    def iterates(self):
+        """v and x after each iteration, with the residual's norm. The arrays are reused."""
+        v, x, residual = np.zeros(self.n), np.ones(self.n), self.rhs.copy()
+        direction, work = residual.copy(), np.empty(self.n)
+        square = np.einsum("i,i", residual, residual)
+        while True:
+            integral = self.convolve(self.forward, direction)
+            np.add(direction, integral, out=work)
+            work *= self.weight
+            product = self.convolve(self.backward, work + integral)
+            product += work
+            step = square / np.einsum("i,i", direction, product)
+            v += np.multiply(direction, step, out=work)
+            x += np.multiply(integral, step, out=work)
+            residual -= np.multiply(product, step, out=work)
+            before, square = square, np.einsum("i,i", residual, residual)
+            yield v, x, np.sqrt(square)
+            direction *= square / before
+            direction += residual
+
+    def solve(self, enough):
+        """Iterates until enough(count, v, x, residual), which lets a benchmark stop at the first
+        iterate that is accurate enough, without the margin that a real stopping test needs."""
+        for count, (v, x, residual) in enumerate(self.iterates(), start=1):
+            if enough(count, v, x, residual):
+                u = v + x
+                cost = (np.einsum("i,i", x, x) + self.weight * np.einsum("i,i", u, u)) / 2
+                return Result(float(cost) / self.n, x, u, count)
+            if count == 1000:
+                raise RuntimeError("conjugate gradients did not converge")
+        raise AssertionError("the iterates never end")
+
+
+class Ipopt:
+    """CasADi's IPOPT on the transcription D (x − 1) = −x + u, whose matrix D is dense below its
+    diagonal. IPOPT is told that the derivatives are constant, and is given them as matrices."""
+
+    name = "CasADi with IPOPT"
+
+    def __init__(self, n, order=0.8, lower=-np.inf, tolerance=1e-9):
+        self.n = n
+        derivative = np.tril(toeplitz(gl_column(order, n)))
+        # The cost is n times the integral, and the equations are divided by their diagonal, so
+        # that IPOPT's tolerance means the same at every n.
+        unit = n**-order
+        jacobian = casadi.DM(csc_matrix(unit * np.hstack([derivative + np.eye(n), -np.eye(n)])))
+        z, none = casadi.MX.sym("z", 2 * n), casadi.MX.sym("p", 0)
+        equations = casadi.mtimes(jacobian, z)
+        options = {
+            "jac_g": casadi.Function("jac_g", [z, none], [equations, jacobian]),
+            "print_time": False,
+            "ipopt": {
+                "print_level": 0,
+                "sb": "yes",
+                "tol": tolerance,
+                "hessian_constant": "yes",
+                "jac_c_constant": "yes",
+                "jac_d_constant": "yes",
+                "mu_strategy": "adaptive",
+                "bound_relax_factor": 0,
+                # The least-squares estimate of the multipliers would cost a factorisation.
+                "constr_mult_init_max": 0,
+            },
+        }
+        problem = {"x": z, "f": casadi.sumsqr(z) / 2, "g": equations}
+        self.solver = casadi.nlpsol("solver", "ipopt", problem, options)
+        right = unit * derivative.sum(axis=1)
+        self.limits = {"lbg": right, "ubg": right, "lbx": np.repeat([-np.inf, lower], n)}
+
+    def solve(self):
+        found = self.solver(x0=np.repeat([1.0, 0.0], self.n), **self.limits)
+        stats = self.solver.stats()
+        if not stats["success"]:
+            raise RuntimeError(f"IPOPT ended with {stats['return_status']}")
+        x, u = found["x"].full().reshape(2, self.n)
+        return Result(float(found["f"]) / self.n, x, u, stats["iter_count"])
