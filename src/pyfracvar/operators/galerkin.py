@@ -9,6 +9,7 @@ and the trapezoid rule in log λ, which converges geometrically, separates the t
 
 import math
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import roots_jacobi
@@ -16,28 +17,38 @@ from scipy.special import roots_jacobi
 from pyfracvar._arrays import Array
 from pyfracvar.operators.cells import Cells, basis, gauss, to_nodes
 
-_STEP = 0.27  # the rule's error is about exp(−π² / step)
-_SLOWEST = 1e-16  # on the unit interval, slower exponentials are all the constant 1
+_ROUNDING = 1e-16
 _LARGE = 64.0
 
 
-def _exponential_rule(order: float, smallest: float) -> tuple[Array, Array]:
-    """Rates and weights that hold for cells no narrower than `smallest`."""
+class Modes(NamedTuple):
+    """The blocks below the diagonal, acting on √weight × values. That of cells i > j is
+    entering[i] · diag(decays[j+1] ⋯ decays[i−1]) · leaving[j]ᵀ."""
+
+    entering: Array  # by cell, node and mode
+    leaving: Array
+    decays: Array  # by cell and mode
+
+
+def _exponential_rule(order: float, finest: float, error: float) -> tuple[Array, Array]:
+    """Rates and weights with this relative error on all scales from `finest` to 1."""
     if order == 1:
         return np.zeros(1), np.ones(1)
+    step, slowest = math.pi**2 / -math.log(error), math.sqrt(error)
     # The terms of two cells that touch fall off like λ^(−1−γ).
-    fastest = 1e17 ** (1 / (1 + order)) / smallest
-    rates = _SLOWEST * np.exp(_STEP * np.arange(math.log(fastest / _SLOWEST) / _STEP))
-    weights = math.sin(math.pi * min(order, 1 - order)) / math.pi * _STEP * rates ** (1 - order)
-    slower = weights[0] / math.expm1((1 - order) * _STEP)
-    return np.append(0.0, rates), np.append(slower, weights)
+    fastest = error ** (-1 / (1 + order)) / finest
+    rates = slowest * np.exp(step * np.arange(math.log(fastest / slowest) / step))
+    weights = math.sin(math.pi * min(order, 1 - order)) / math.pi * step * rates ** (1 - order)
+    # All slower terms become one, with their total weight and their mean rate.
+    total, moment = (weights[0] / math.expm1((k - order) * step) for k in (1, 2))
+    return np.append(slowest * moment / total, rates), np.append(total, weights)
 
 
 def _moments(z: Array, count: int) -> Array:
     """∫₀¹ exp(−zx) basis(x) dx, along a last axis."""
     moments = np.zeros((*z.shape, count))
-    moments[z < _SLOWEST, 0] = 1.0
-    small, large = (z >= _SLOWEST) & (z < _LARGE), z >= _LARGE
+    moments[z < _ROUNDING, 0] = 1.0
+    small, large = (z >= _ROUNDING) & (z < _LARGE), z >= _LARGE
     nodes, weights = gauss(36 + count // 2)
     moments[small] = np.exp(-z[small, None] * nodes) @ (weights[:, None] * basis(nodes, count))
     # For large z the integral may run to infinity, and is a polynomial in 1/z. Its terms past the
@@ -50,11 +61,6 @@ def _moments(z: Array, count: int) -> Array:
     moments[large] = powers @ (np.array(series, float) * np.sqrt(2 * np.arange(count) + 1))
     moments[large] /= z[large, None]
     return moments
-
-
-def _decay(gaps: Array, rates: Array) -> Array:
-    exponents = np.minimum(gaps[:, None] * rates, 100.0)
-    return np.where(exponents < 100, np.exp(-exponents), 0.0)
 
 
 def _jacobi(count: int, left: float, right: float) -> tuple[Array, Array]:
@@ -77,46 +83,64 @@ def _unit_cell(order: float, count: int) -> tuple[Array, Array]:
     return nodal @ block @ nodal.T, nodal @ (inner_weights @ basis(inner, count))
 
 
+def _carried(inputs: Array, decays: Array) -> Array:
+    """For each cell, the modes' amplitudes at its start from the `inputs` of the cells before."""
+    amplitudes = np.zeros_like(inputs)
+    for k in range(1, len(inputs)):
+        np.multiply(amplitudes[k - 1], decays[k - 1], out=amplitudes[k])
+        amplitudes[k] += inputs[k - 1]
+    return amplitudes
+
+
 class GalerkinIntegral:
-    """The left integral on nodal values. Its transpose, in the weighted inner product, is the
-    projection of the right integral."""
+    """The left integral on nodal values, in time linear in the number of cells. Its transpose,
+    in the weighted inner product, is the projection of the right integral.
+
+    blocks: each cell's action on itself, on √weight × values.
+    """
 
     def __init__(self, cells: Cells, order: float) -> None:
         self.cells, self.order = cells, order
-        self._root = np.sqrt(cells.weights)
-        self._rates, self._weights = _exponential_rule(order, cells.widths.min())
-        moments = _moments(np.outer(cells.widths, self._rates), cells.points)
-        # By cell, node and rate: the moments of exponentials that decay from the cell's start.
-        self._entering = np.sqrt(cells.widths)[:, None, None] * (
-            to_nodes(cells.points) @ moments.transpose(0, 2, 1)
-        )
-        self._leaving = self._entering[:, ::-1]
+        self._root = np.sqrt(cells.weights).reshape(-1, cells.points)
+        self.blocks = cells.widths[:, None, None] ** order * _unit_cell(order, cells.points)[0]
+        self._modes: dict[float, Modes] = {}
+
+    def modes(self, error: float = _ROUNDING) -> Modes:
+        """The action of cells on later ones, to a relative `error`."""
+        if error not in self._modes:
+            widths, points = self.cells.widths, self.cells.points
+            rates, weights = _exponential_rule(self.order, widths.min() / points**2, error)
+            exponents = np.outer(widths, rates)
+            moments = to_nodes(points) @ _moments(exponents, points).transpose(0, 2, 1)
+            moments *= np.sqrt(widths)[:, None, None] * np.sqrt(weights)
+            decays = np.where(exponents < 100, np.exp(-np.minimum(exponents, 100.0)), 0.0)
+            self._modes[error] = Modes(moments, moments[:, ::-1].copy(), decays)
+        return self._modes[error]
+
+    def apply(self, values: Array, *, transposed: bool = False) -> Array:
+        entering, leaving, decays = self.modes()
+        x = (values.reshape(self._root.shape) * self._root)[:, None, :]
+        if transposed:
+            amplitudes = _carried((x @ entering)[::-1, 0], decays[::-1])[::-1]
+            result = (x @ self.blocks)[:, 0] + (leaving @ amplitudes[:, :, None])[:, :, 0]
+        else:
+            amplitudes = _carried((x @ leaving)[:, 0], decays)
+            result = (x @ self.blocks.mT)[:, 0] + (entering @ amplitudes[:, :, None])[:, :, 0]
+        return (result / self._root).ravel()
 
     @cached_property
     def matrix(self) -> Array:
-        """Block lower triangular, and acting on √weight × values."""
-        widths, points = self.cells.widths, self.cells.points
-        matrix = np.zeros((self.cells.nodes,) * 2)
-        gaps = np.zeros(widths.size)
-        for k, width in enumerate(widths):
-            start, rows = k * points, slice(k * points, (k + 1) * points)
-            matrix[rows, rows] = width**self.order * _unit_cell(self.order, points)[0]
-            if k:
-                arriving = self._leaving[:k] * _decay(gaps[:k], self._rates)[:, None, :]
-                matrix[rows, :start] = (self._entering[k] * self._weights) @ arriving.reshape(
-                    start, -1
-                ).T
-                gaps[:k] += width
-        return matrix
-
-    def apply(self, values: Array, *, transposed: bool = False) -> Array:
-        return (values * self._root) @ (self.matrix if transposed else self.matrix.T) / self._root
+        """Dense, on √weight × values. It takes quadratic time and memory; prefer `modes`."""
+        root = self._root.ravel()
+        return np.transpose([self.apply(unit / root) * root for unit in np.eye(root.size)])
 
     def end_kernel(self, forward: bool = True) -> Array:
         """The κ for which Σ weight · κ · values is the left integral at 1, or the right one at 0."""
-        cells, last = self.cells, -1 if forward else 0
-        moments, gaps = (self._leaving, cells.after) if forward else (self._entering, cells.before)
-        kernel = np.einsum("kim,km->ki", moments, _decay(gaps, self._rates) * self._weights)
-        own = cells.widths[last] ** (self.order - 0.5) * _unit_cell(self.order, cells.points)[1]
-        kernel[last] = own if forward else own[::-1]
-        return kernel.ravel() / self._root
+        cells, (entering, leaving, decays) = self.cells, self.modes()
+        weights = _exponential_rule(self.order, cells.widths.min() / cells.points**2, _ROUNDING)[1]
+        back = slice(None, None, -1 if forward else 1)  # cells in their order from that end
+        amplitudes = np.sqrt(weights) * np.cumprod(decays[back][:-1], axis=0)
+        moments = (leaving if forward else entering)[back][1:]
+        own = cells.widths[back][0] ** (self.order - 0.5) * _unit_cell(self.order, cells.points)[1]
+        others = (moments @ amplitudes[:, :, None])[:, :, 0]
+        return (np.vstack([own if forward else own[::-1], others])[back] / self._root).ravel()

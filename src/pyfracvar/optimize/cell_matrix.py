@@ -1,13 +1,13 @@
-"""The Newton matrix on cells: a small block at each node, and dense causal couplings.
+"""The Newton matrix on cells: a small block at each node, and causal couplings.
 
-Cells are eliminated from the last to the first. A cell reaches the earlier ones only through
-their ports, the rows that a coupling reads. With W its block row over those ports and D its pivot
-block, it leaves −Wᵀ D⁻¹ W on them, which is summed when a cell's turn comes. The work is cubic in
-nodes × ports, and does not grow with the other rows.
+A cell reaches later ones through modes, z ← R z + V x, and feels the earlier ones as Uᵀ z. With S
+its own block, cells are eliminated from the last to the first, in linear time:
+
+    D = S − Vᵀ P V,    G = U − R P V,    P ← R P R + G D⁻¹ Gᵀ.
 """
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dsysv
@@ -15,11 +15,16 @@ from scipy.linalg.lapack import dsysv
 from pyfracvar._arrays import Array
 from pyfracvar.optimize.program import Entry, Spike
 
+_ROUGH, _ACCURATE = 3e-6, 1e-12  # errors of the modes in a factorisation
+
 
 class Kernel(Protocol):
-    @property
-    def matrix(self) -> Array:
-        """Block lower triangular, acting on √weight × values."""
+    """A block lower triangular matrix on √weight × values, with `blocks` on its diagonal."""
+
+    blocks: Array
+
+    def modes(self, error: float) -> tuple[Array, Array, Array]:
+        """Uᵀ, Vᵀ and the diagonal of R, for each cell."""
 
     def apply(self, values: Array, *, transposed: bool = False) -> Array: ...
 
@@ -65,15 +70,15 @@ class CellMatrix:
         return out
 
     def factor(self, scale: Array, accurate: bool = False) -> "CellFactor":
-        """The factorisation of diag(scale) M diag(scale). It is always accurate."""
-        return CellFactor(self, scale)
+        """An approximate factorisation of diag(scale) M diag(scale)."""
+        return CellFactor(self, scale, _ACCURATE if accurate else _ROUGH)
 
 
 def _pivot_blocks(matrix: CellMatrix, scale: Array) -> Array:
     """Each cell's own block, indexed by (cell, row, node, row, node)."""
     points, cells = matrix.points, matrix.weights.size // matrix.points
     blocks = np.zeros((cells, matrix.size, points, matrix.size, points))
-    node, cell = np.arange(points), np.arange(cells)
+    node = np.arange(points)
     for row, column, value in matrix.entries:
         scaled = value * (scale[row] * scale[column])
         scaled = scaled.reshape(cells, points) if np.ndim(scaled) else scaled
@@ -81,72 +86,76 @@ def _pivot_blocks(matrix: CellMatrix, scale: Array) -> Array:
         if row != column:
             blocks[:, column, node, row, node] += scaled
     for later, earlier, kernel, factor in matrix.couplings:
-        own = kernel.matrix.reshape(cells, points, cells, points)[cell, :, cell]
-        own = own * (factor * scale[later] * scale[earlier])
+        own = kernel.blocks * (factor * scale[later] * scale[earlier])
         blocks[:, later, :, earlier] += own
         blocks[:, earlier, :, later] += own.transpose(0, 2, 1)
     return blocks.reshape(cells, matrix.size * points, -1)
 
 
 class CellFactor:
-    def __init__(self, matrix: CellMatrix, scale: Array) -> None:
-        self._points = points = matrix.points
-        self._unit = (
-            scale[:, None] * np.sqrt(matrix.weights),
-            scale[:, None] / np.sqrt(matrix.weights),
-        )
-        ports = sorted({earlier for _, earlier, _, _ in matrix.couplings})
-        reaching = ports + sorted({later for later, _, _, _ in matrix.couplings} - {*ports})
-        self._ports, self._reaching = (
-            (np.array(rows, int)[:, None] * points + np.arange(points)).ravel()
-            for rows in (ports, reaching)
-        )
-        self._inverses = blocks = _pivot_blocks(matrix, scale)
-        cells, width, height = len(blocks), self._ports.size, self._reaching.size
-        self._rows = rows = np.zeros((cells * height, cells * width))  # W, cell by cell
-        by_index = rows.reshape(cells, len(reaching), points, cells, len(ports), points)
-        for later, earlier, kernel, factor in matrix.couplings:
-            view = by_index[:, reaching.index(later), :, :, ports.index(earlier)]
-            view += (factor * scale[later] * scale[earlier]) * kernel.matrix.reshape(view.shape)
-        solved = np.empty_like(rows)  # D⁻¹ W
-        on_ports, on_reaching = (
-            np.ix_(self._ports, self._ports),
-            np.ix_(self._reaching, self._reaching),
-        )
-        identity, negative = np.eye(blocks.shape[1], order="F"), 0
+    """Rows are reordered so that those that couplings read come first, then those they write."""
+
+    def __init__(self, matrix: CellMatrix, scale: Array, error: float) -> None:
+        points, root = matrix.points, np.sqrt(matrix.weights)
+        read = list(dict.fromkeys(earlier for _, earlier, _, _ in matrix.couplings))
+        linked = list(dict.fromkeys([*read, *(later for later, _, _, _ in matrix.couplings)]))
+        self._order = order = list(dict.fromkeys([*linked, *range(matrix.size)]))
+        self._units = scale[order, None] * root, scale[order, None] / root
+        index = (np.array(order)[:, None] * points + np.arange(points)).ravel()
+        self._inverses = _pivot_blocks(matrix, scale)[:, index[:, None], index]
+        cells = len(self._inverses)
+        modes = [kernel.modes(error) for _, _, kernel, _ in matrix.couplings]
+        self._decays = np.hstack([np.zeros((cells, 0)), *(decays for _, _, decays in modes)])
+        # By cell: Vᵀ, and Uᵀ, which becomes Gᵀ.
+        self._leaving = np.zeros((cells, len(read) * points, self._decays.shape[1]))
+        self._gains = np.zeros((cells, len(linked) * points, self._decays.shape[1]))
+        start = 0
+        for (later, earlier, _, factor), (entering, leaving, decays) in zip(
+            matrix.couplings, modes, strict=True
+        ):
+            own = slice(start, start := start + decays.shape[1])
+            i, j = order.index(later) * points, order.index(earlier) * points
+            self._gains[:, i : i + points, own] = factor * scale[later] * scale[earlier] * entering
+            self._leaving[:, j : j + points, own] = leaving
+        self.inertia = self._eliminate()
+
+    def _eliminate(self) -> tuple[int, int, int]:
+        cells, width, _ = self._inverses.shape
+        read, (_, linked, count) = self._leaving.shape[1], self._gains.shape
+        identity, negative = np.eye(width, order="F"), 0
+        future = np.zeros((count, count))  # P
         for k in reversed(range(cells)):
-            own, later, past = slice(k * height, (k + 1) * height), (k + 1) * height, k * width
-            left = rows[later:, past : past + width].T @ solved[later:, : past + width]
-            blocks[k][on_ports] -= left[:, past:]
-            rows[own, :past][:width] -= left[:, :past]
-            pivots, order, inverse, info = dsysv(blocks[k], identity)
+            block, gain, decay = self._inverses[k], self._gains[k], self._decays[k]
+            through = self._leaving[k] @ future
+            block[:read, :read] -= through @ self._leaving[k].T
+            gain[:read] -= through * decay
+            pivots, swaps, inverse, info = dsysv(block, identity)
             if info or not np.isfinite(inverse.sum()):
-                self.inertia = (0, 0, 1)
-                return
+                return 0, 0, 1
             # A 2 × 2 pivot, marked by two negative indices, has an eigenvalue of each sign.
-            negative += int((order < 0).sum()) // 2 + int((pivots.diagonal()[order > 0] < 0).sum())
-            blocks[k] = inverse
-            np.matmul(inverse[on_reaching], rows[own, :past], out=solved[own, :past])
-        self.inertia = (blocks.shape[0] * blocks.shape[1] - negative, negative, 0)
+            negative += int((swaps < 0).sum()) // 2 + int((pivots.diagonal()[swaps > 0] < 0).sum())
+            block[:] = (inverse + inverse.T) / 2
+            future *= decay
+            future *= decay[:, None]
+            future += gain.T @ (block[:linked, :linked] @ gain)
+            future = (future + future.T) / 2  # unstable dynamics would amplify the other part
+        return cells * width - negative, negative, 0
 
     def solve(self, rhs: Array, out: Array | None = None) -> Array:
-        inverses, ports, reaching = self._inverses, self._ports, self._reaching
-        cells, width, height = len(inverses), ports.size, reaching.size
-        by_cell: Any = (rhs * self._unit[0]).reshape(len(rhs), cells, self._points)
+        inverses, gains, leaving, decays = self._inverses, self._gains, self._leaving, self._decays
+        cells, read, linked = len(inverses), leaving.shape[1], gains.shape[1]
+        by_cell = (rhs[self._order] * self._units[0]).reshape(len(rhs), cells, -1)
         x = by_cell.transpose(1, 0, 2).reshape(cells, -1)
-        past = np.zeros(cells * width)
+        modes = np.zeros(decays.shape[1])
         for k in reversed(range(cells)):
-            x[k, ports] -= past[k * width : (k + 1) * width]
+            x[k, :read] -= leaving[k] @ modes
             x[k] = inverses[k] @ x[k]
-            past[: k * width] += (
-                x[k, reaching] @ self._rows[k * height : (k + 1) * height, : k * width]
-            )
-        push = np.zeros(x.shape[1])
+            modes = decays[k] * modes + x[k, :linked] @ gains[k]
+        modes[:] = 0.0
         for k in range(cells):
-            push[reaching] = (
-                self._rows[k * height : (k + 1) * height, : k * width] @ past[: k * width]
-            )
-            x[k] -= inverses[k] @ push
-            past[k * width : (k + 1) * width] = x[k, ports]
-        by_row = x.reshape(cells, len(rhs), self._points).transpose(1, 0, 2).reshape(rhs.shape)
-        return np.multiply(by_row, self._unit[1], out=out)
+            x[k] -= (gains[k] @ modes) @ inverses[k, :linked]
+            modes = decays[k] * modes + x[k, :read] @ leaving[k]
+        out = np.empty_like(rhs) if out is None else out
+        by_row = x.reshape(cells, len(rhs), -1).transpose(1, 0, 2).reshape(rhs.shape)
+        out[self._order] = by_row * self._units[1]
+        return out
