@@ -10,13 +10,14 @@ import numpy as np
 from pyfracvar._arrays import require_memory
 from pyfracvar.errors import ProblemError
 from pyfracvar.methods.progress import monitoring
+from pyfracvar.methods.transcribed.marching import is_simulation
 from pyfracvar.methods.transcribed.meshes import EqualSteps
 from pyfracvar.methods.transcribed.reporting import to_error, to_solution
 from pyfracvar.methods.transcribed.run import continuation, run_from_any
 from pyfracvar.methods.transcribed.start import Start, starts
 from pyfracvar.methods.transcribed.transcription import Transcription
 from pyfracvar.model.density import density_of
-from pyfracvar.model.integral_form import IntegralForm, integral_form
+from pyfracvar.model.integral_form import integral_form
 from pyfracvar.model.problem import Problem
 from pyfracvar.optimize.iterate import Failure
 from pyfracvar.optimize.structured import factor_bytes
@@ -56,9 +57,9 @@ class Direct:
 
     def solve(self, problem: Problem, guess: Any = None, progress: bool = False) -> Solution:
         form = integral_form(problem)
-        one_step = density_of(form).quadratic and not form.bounds
+        one_step = is_simulation(problem) or (density_of(form).quadratic and not form.bounds)
         require_memory(
-            min(self.n, 10**100) * _bytes_a_node(form, self.n, one_step),
+            min(self.n, 10**100) * _bytes_a_node(problem, self.n, one_step),
             f"Direct with n = {self.n}",
             "use a smaller n, or fv.Spectral, which needs few nodes",
         )
@@ -84,7 +85,10 @@ class Direct:
             return to_solution(on, outcome, {"total_iterations": monitor.iterations})
 
 
-def _bytes_a_node(form: IntegralForm, n: int, one_step: bool) -> float:
+def _bytes_a_node(problem: Problem, n: int, one_step: bool) -> float:
+    form = integral_form(problem)
+    if is_simulation(problem):
+        return 8 * (form.size + len(form.signals) + len(form.bounds) + 4)
     density = density_of(form)
     vectors = (4 if one_step else 8) + 2 * len(form.conditions) + len(form.scalars)
     rows = len(form.signals) + 3 + 6 * len(form.bounds) + (0 if one_step else len(density.places))

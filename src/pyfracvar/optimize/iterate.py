@@ -50,16 +50,20 @@ class Outcome:
 
 
 class Failure(Exception):
-    """A run that did not converge. The method that started it words the error."""
+    """A run that did not converge. The method that started it words the error.
+
+    `node` is the first node that marching could not reach.
+    """
 
     def __init__(
         self,
-        kind: Literal["not finite", "infeasible", "unbounded", "stalled"],
+        kind: Literal["not finite", "infeasible", "unbounded", "stalled", "blow-up"],
         reason: str,
         outcome: Outcome,
+        node: int | None = None,
     ) -> None:
         super().__init__(reason)
-        self.kind, self.outcome = kind, outcome
+        self.kind, self.outcome, self.node = kind, outcome, node
 
 
 @dataclass
@@ -78,6 +82,12 @@ class Monitor:
             )
         if self.bar is not None:
             self.bar.set_postfix(nodes=nodes, cost=f"{cost:.10g}", refresh=False)
+            self.bar.update()
+
+    def marched(self, nodes: int, reached: int) -> None:
+        logger.debug("marched to node %d of %d", reached, nodes)
+        if self.bar is not None:
+            self.bar.set_postfix(nodes=nodes, marched=f"{reached / nodes:.0%}", refresh=False)
             self.bar.update()
 
 

@@ -1,5 +1,6 @@
 """The filter line search: a step must improve the barrier cost φ or the violation θ."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -66,7 +67,9 @@ class LineSearch:
                 length /= 2 if length * size < 1e3 else 10
         return None
 
-    def corrections(self, point, trial, length, system, keep):  # type: ignore
+    def corrections(
+        self, point: Point, trial: Point, length: float, system: NewtonSystem, keep: float
+    ) -> Iterator[tuple[Point, Array]]:
         """Second-order corrections: steps that also remove the violation found at the trial."""
         barrier, scale = point.barrier, self.scale
         program = barrier.program

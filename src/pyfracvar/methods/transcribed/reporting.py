@@ -105,6 +105,14 @@ def to_error(transcription: Transcription, failure: Failure, stats: dict[str, An
     if failure.kind == "not finite" and (fault := first_fault(transcription, outcome.z)):
         return NotFiniteError(fault, to_solution(transcription, outcome, stats))
     solution = to_solution(transcription, outcome, stats)
+    if failure.kind == "blow-up":
+        return ConvergenceError(_blow_up(transcription, outcome, failure.node or 0), solution)
+    if failure.kind == "infeasible" and failure.node is not None:
+        return InfeasibleError(
+            f"the problem is infeasible: its one trajectory breaks {failure}, most of all at "
+            f"{_time(transcription, outcome.z, failure.node)}. Relax that, or add a control",
+            solution,
+        )
     if failure.kind == "infeasible":
         return InfeasibleError(
             f"the problem is infeasible, at least near the last iterate: "
@@ -136,6 +144,25 @@ def to_error(transcription: Transcription, failure: Failure, stats: dict[str, An
 
 def _time(transcription: Transcription, z: Array, node: Any) -> str:
     return f"t = {transcription.frame(z).times(*transcription.mesh.places())[node]:.6g}"
+
+
+def _blow_up(transcription: Transcription, outcome: Outcome, node: int) -> str:
+    z, form = outcome.z, transcription.form
+    if node == 0:
+        return (
+            f"the simulation cannot start: its equations have no solution at the first node, "
+            f"{_time(transcription, z, 0)}. Use more nodes, check that they determine every "
+            "function, or pass a guess= near the root of an implicit one"
+        )
+    rows = {f: transcription.rows[form.quantities[f]] for f in transcription.problem.functions}
+    last = {f: transcription.row(z, row)[node - 1] for f, row in rows.items()}
+    function = max(rows, key=lambda f: abs(last[f]) / outcome.scale.rows[rows[f]])
+    return (
+        f"the simulation cannot go past {_time(transcription, z, node - 1)}, where "
+        f"{function.name} = {last[function]:.3g}: the solution blows up there, leaves the domain "
+        "of its formulas, or changes faster than the mesh can follow. End the interval earlier, "
+        "or use more nodes. This error's .solution holds the trajectory so far"
+    )
 
 
 def first_fault(transcription: Transcription, z: Array) -> str | None:

@@ -1,20 +1,23 @@
 """One solve on one mesh, by the driver that suits the problem."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from pyfracvar._arrays import Array
 from pyfracvar.errors import ProblemError
+from pyfracvar.methods.transcribed.marching import is_simulation, march
 from pyfracvar.methods.transcribed.start import Start
 from pyfracvar.methods.transcribed.transcription import Transcription
 from pyfracvar.optimize.barrier import Barrier
 from pyfracvar.optimize.interior_point import COLD_MU, InteriorPoint
 from pyfracvar.optimize.iterate import Failure, Monitor, Outcome
-from pyfracvar.optimize.scaling import estimate_scale
+from pyfracvar.optimize.scaling import Scale, estimate_scale
 from pyfracvar.optimize.stationary import find_stationary, solve_quadratic
 
 _WANTED = {"minimize": "minimum", "maximize": "maximum"}
+_RUNAWAY = 1e4
 
 
 def run_from_any(
@@ -29,7 +32,9 @@ def run_from_any(
             failures.append(failure)
             if failure.kind == "unbounded":
                 raise
-    raise min(failures, key=lambda failure: failure.kind != "infeasible")
+    raise min(
+        failures, key=lambda failure: (failure.kind == "blow-up", failure.kind != "infeasible")
+    )
 
 
 def run(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> Outcome:
@@ -39,6 +44,8 @@ def run(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> 
             f"on {program.nodes} nodes the conditions outnumber the unknowns by "
             f"{-program.freedom}; use more nodes, or drop a condition"
         )
+    if is_simulation(problem):
+        return _simulate(on, start, tolerance, monitor)
     any_kind = problem.goal == "stationary" or program.freedom == 0
     if program.density.quadratic and not program.bounds:
         outcome = solve_quadratic(program, program.zeros(), start.scale, weight, tolerance, monitor)
@@ -48,7 +55,10 @@ def run(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> 
             if outcome.extremum != "undetermined":
                 raise Failure("unbounded", "the cost is quadratic and not convex", outcome)
     z = on.transfer(start.transcription, start.z)
-    scale = start.scale if start.duals is None else estimate_scale(program, z, start.scale)
+    if start.marched:
+        _march_guess(on, z, start.scale, monitor)
+    moved = start.marched or start.duals is not None
+    scale = estimate_scale(program, z, start.scale) if moved else start.scale
     if any_kind and not program.bounds:
         return find_stationary(program, z, scale, weight, tolerance, monitor)
     if start.duals is None:
@@ -65,6 +75,34 @@ def run(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> 
         if failure.kind == "unbounded" and not program.bounds:
             _name_stationary_point(on, start, failure, monitor)
         raise
+
+
+def _simulate(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> Outcome:
+    program, z = on.program, on.program.zeros()
+    variables = program.counts[0]
+    program.split(z)[0][:variables, 0] = start.transcription.program.split(start.z)[0][
+        :variables, 0
+    ]
+    # The error of each window stays in all later ones.
+    outcome = march(on, z, start.scale, max(1e-3 * tolerance, 1e-14), monitor)
+    for bound in program.bounds:
+        values = program.row(z, bound.row)
+        excess = bound.sign * (bound.value - values)
+        if excess.max() > tolerance * np.abs(values).max():
+            node = int(np.argmax(excess))
+            raise Failure("infeasible", bound.source.label, outcome, node)
+    return replace(outcome, duals=[np.zeros(program.nodes) for _ in program.bounds])
+
+
+def _march_guess(on: Transcription, z: Array, scale: Scale, monitor: Monitor) -> None:
+    """Replaces the states of z by those of its controls, unless they run away."""
+    outcome = march(on, z, scale, 1e-5, monitor)
+    states = [link.output for link in on.form.links]
+    if (on.program.norms(z) / scale.rows)[states].max(initial=0.0) > _RUNAWAY:
+        raise Failure("blow-up", "the states run away under the first controls", outcome)
+    for link in on.form.links:
+        if link.far in on.form.scalars:
+            on.program.row(z, on.rows[link.far])[:] = on.far_value(link, z)
 
 
 def _transferred(on: Transcription, other: Transcription, dual: Array) -> Array:

@@ -1,7 +1,7 @@
 """Where the iteration starts: the default guess, or the user's."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import sympy
 
 from pyfracvar._arrays import Array
 from pyfracvar.methods.guess import guessed_values
+from pyfracvar.methods.transcribed.marching import can_march, is_simulation
 from pyfracvar.methods.transcribed.meshes import EqualSteps
 from pyfracvar.methods.transcribed.transcription import Transcription
 from pyfracvar.model.problem import Problem
@@ -22,13 +23,15 @@ _NODES = 128
 @dataclass(frozen=True)
 class Start:
     """A point on some mesh. With `duals`, it solves the problem there, and `distance` is the
-    scaled distance to the solution that is expected on the next mesh."""
+    scaled distance to the solution that is expected on the next mesh. With `marched`, its
+    states are to be replaced by those that its controls produce."""
 
     transcription: Transcription
     z: Array
     scale: Scale
     duals: list[Array] | None = None
     distance: float = 1.0
+    marched: bool = False
 
 
 def starts(problem: Problem, guess: Any) -> Iterator[Start]:
@@ -47,7 +50,19 @@ def starts(problem: Problem, guess: Any) -> Iterator[Start]:
     if guess is not None:
         z = _from_guess(on, z, guess)
         scale = estimate_scale(on.program, z, scale)
-    yield Start(on, z, scale)
+    plain = Start(on, z, scale)
+    if is_simulation(problem) or on.program.density.linear_equations or not can_march(on.form):
+        yield plain
+        return
+    both = [replace(plain, marched=True), plain]
+    # Marching would throw away states that were guessed, or that join given end values.
+    yield from reversed(both) if _names_a_state(on, guess) or problem.final else both
+
+
+def _names_a_state(on: Transcription, guess: Any) -> bool:
+    if isinstance(guess, Mapping):
+        return any(key in on.form.highest for key in guess)
+    return guess is not None
 
 
 def _is_defined(on: Transcription, z: Array) -> bool:
