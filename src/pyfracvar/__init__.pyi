@@ -7,6 +7,7 @@ from pyfracvar.errors import IllPosedWarning as IllPosedWarning
 from pyfracvar.errors import InfeasibleError as InfeasibleError
 from pyfracvar.errors import NotFiniteError as NotFiniteError
 from pyfracvar.errors import ProblemError as ProblemError
+from pyfracvar.errors import RoughDataError as RoughDataError
 from pyfracvar.errors import UnboundedError as UnboundedError
 from pyfracvar.fast import HistorySum as HistorySum
 from pyfracvar.methods.direct import Direct as Direct

@@ -27,5 +27,9 @@ class NotFiniteError(ConvergenceError, ProblemError):
     """A term of the problem is NaN or infinite where the solver has to evaluate it."""
 
 
+class RoughDataError(ConvergenceError, ProblemError):
+    """Measured data are too rough for a method that needs smooth ones."""
+
+
 class IllPosedWarning(UserWarning):
     """The problem has no solution, although a mesh returns numbers for it."""

@@ -1,9 +1,12 @@
 """The one entry to all methods."""
 
 import time
+import warnings
 from typing import Any, Protocol, runtime_checkable
 
-from pyfracvar.errors import ProblemError
+from pyfracvar.errors import IllPosedWarning, ProblemError
+from pyfracvar.methods.ill_posed import why_ill_posed
+from pyfracvar.methods.spectral import Spectral
 from pyfracvar.model.problem import Problem
 from pyfracvar.results.solution import Solution
 
@@ -25,11 +28,14 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise ProblemError(f"solve takes a fv.Problem, not {type(problem).__name__}")
+    method = Spectral() if method is None else method
     if isinstance(method, type) or not isinstance(method, Method):
         raise ProblemError(
             f"method must be one such as fv.Direct(1000) or fv.Spectral(1e-8), not {method!r}"
         )
     start = time.perf_counter()
+    if reason := why_ill_posed(problem):
+        warnings.warn(reason, IllPosedWarning, stacklevel=2)
     solution = method.solve(problem, guess, progress)
     solution.stats.update(method=repr(method), seconds=time.perf_counter() - start)
     return solution

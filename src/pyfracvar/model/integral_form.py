@@ -52,7 +52,8 @@ class Bound:
 class Link:
     """In rows: output = offset + gain · I^order source, which has the multiplier `row`.
 
-    `far` is the output's value at the far end, if the problem refers to it.
+    `far` is the output's value at the far end, if the problem refers to it, and `far_row` is
+    the multiplier of the condition that defines it.
     """
 
     output: int
@@ -63,12 +64,14 @@ class Link:
     gain: float
     offset: sympy.Expr
     far: sympy.Expr | None
+    far_row: int
 
 
 @dataclass(frozen=True, eq=False)
 class IntegralForm:
     frame: Frame
     variables: tuple[sympy.Symbol, ...]
+    labels: tuple[str, ...]  # of the variables, in the user's terms
     equations: tuple[Equation, ...]
     scalars: tuple[sympy.Symbol, ...]
     conditions: tuple[Equation, ...]
@@ -268,6 +271,8 @@ class _Assembly:
         rows = {symbol: k for k, symbol in enumerate(lifter.variables)}
         rows |= {symbol: size + k for k, symbol in enumerate(scalars)}
         far = {link: scalar.xreplace(pinned) for scalar, link in lifter.far_ends.items()}
+        first_far = size + len(scalars) + len(self.conditions) - len(far)
+        far_rows = {link: first_far + k for k, link in enumerate(far)}
         links = tuple(
             Link(
                 rows[link.output],
@@ -278,6 +283,7 @@ class _Assembly:
                 link.gain,
                 link.offset.xreplace(pinned),
                 far.get(link),
+                far_rows.get(link, -1),
             )
             for k, link in enumerate(lifter.links)
         )
@@ -285,6 +291,7 @@ class _Assembly:
         return IntegralForm(
             frame=lifter.frame,
             variables=tuple(lifter.variables),
+            labels=tuple(lifter.variables.values()),
             equations=settled(self.equations),
             scalars=tuple(scalars),
             conditions=settled(self.conditions),

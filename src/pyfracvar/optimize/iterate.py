@@ -72,10 +72,11 @@ class Monitor:
 
     bar: Any = None
     iterations: int = 0
+    quiet: bool = False
 
     def iteration(self, nodes: int, cost: float, **measures: float) -> None:
         self.iterations += 1
-        if logger.isEnabledFor(logging.INFO):
+        if not self.quiet and logger.isEnabledFor(logging.INFO):
             listed = ", ".join(f"{name} {value:.2e}" for name, value in measures.items())
             logger.info(
                 "iteration %d on %d nodes: cost %.12g, %s", self.iterations, nodes, cost, listed

@@ -153,6 +153,11 @@ class Program:
             for part in self._chunks()
         )
 
+    def integrand(self, z: Array, weight: float, conditions: Sequence[int]) -> Any:
+        """At the nodes, weight · cost plus the rows of `conditions` times their multipliers."""
+        cost, *rows = self.density.first(weight, *self._arguments(z, slice(None)))
+        return weight * cost + sum(self.row(z, row) * rows[row] for row in conditions)
+
     def hessian(self, z: Array, weight: float) -> list[Entry]:
         """The local part of the Newton matrix. An entry that does not vary is one number."""
         first, *others = self._chunks()

@@ -1,0 +1,1 @@
+"""How `Spectral` chooses its cells: where to start, where the error is, and how to split."""

@@ -1,0 +1,106 @@
+"""The first cells: an edge at each kink of the data, and no feature of the data between nodes."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+import sympy
+
+from pyfracvar._arrays import Array
+from pyfracvar.errors import RoughDataError
+from pyfracvar.methods.adaptive.partition import Partition
+from pyfracvar.methods.transcribed.meshes import EqualSteps, GradedCells
+from pyfracvar.methods.transcribed.transcription import Transcription
+from pyfracvar.model.frame import Frame
+from pyfracvar.model.integral_form import integral_form
+from pyfracvar.model.numeric import numeric
+from pyfracvar.model.problem import Problem
+from pyfracvar.model.sampled import Sampled
+from pyfracvar.model.symbols import unknowns
+from pyfracvar.operators.cells import Cells
+
+MOST_KINKS = 200
+SAMPLES = 8192  # the data are searched on this many steps, or on as many as they have samples
+_MOST_CELLS = 600
+_MISFIT = 0.01
+
+
+def sample_count(problem: Problem) -> int:
+    """The length of the longest table of measured data."""
+    calls = sympy.Tuple(*problem.expressions()).atoms(Sampled)
+    return max((call.args[0].times.size for call in calls), default=0)
+
+
+def _switches(part: sympy.Basic) -> Iterator[tuple[sympy.Expr, Array]]:
+    """Expressions, each with the values at which this part of a formula may not be smooth."""
+    args, zero, whole = part.args, np.zeros(1), np.arange(-1e4, 1e4)
+    if isinstance(part, sympy.Abs | sympy.sign | sympy.Heaviside):
+        yield args[0], zero
+    elif isinstance(part, sympy.Rel | sympy.Max | sympy.Min):
+        yield from ((first - second, zero) for first, second in combinations(args, 2))
+    elif isinstance(part, sympy.floor | sympy.ceiling | sympy.frac):
+        yield args[0], whole
+    elif isinstance(part, sympy.Mod):
+        yield args[0] / args[1], whole
+    elif isinstance(part, Sampled) and args[0].times.size <= MOST_KINKS:
+        yield args[2], args[0].times
+
+
+def _changes(label: Callable[[Array], Array], frame: Frame) -> Array:
+    """The places τ where a step function of time changes, by bisection."""
+    grid = np.linspace(0, 1, SAMPLES + 1)
+    values = np.broadcast_to(label(frame.times(grid, 1 - grid)), grid.shape)
+    steps = np.flatnonzero(values[1:] != values[:-1])
+    low, high = grid[steps], grid[steps + 1]
+    for _ in range(45 if steps.size else 0):
+        middle = (low + high) / 2
+        same = label(frame.times(middle, 1 - middle)) == values[steps]
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    return high
+
+
+def _interval_of(edges: Array, function: Callable[..., list[Array]], times: Array) -> Array:
+    return edges.searchsorted(np.real(function(times)[0])).astype(float)
+
+
+def _kinks(problem: Problem) -> Array:
+    """The places τ in (0, 1) where the data switch from one formula to another."""
+    statement = problem.substitute(sympy.Tuple(*problem.expressions()))
+    found = [np.zeros(0)]
+    for part in statement.atoms(sympy.Function, sympy.Rel, sympy.Max, sympy.Min):
+        for expression, edges in _switches(part):
+            if expression.has(problem.time) and not unknowns(expression):
+                label = partial(_interval_of, edges, numeric([problem.time], [expression]))
+                found.append(_changes(label, integral_form(problem).frame))
+    places = np.sort(np.concatenate(found))
+    return places[(np.diff(places, prepend=0.0) > 1e-12) & (places < 1 - 1e-12)]
+
+
+def first_cells(problem: Problem, points: int) -> Partition:
+    """Bisects until the polynomials through the data follow them on a fine grid."""
+    kinks = np.zeros(0) if problem.free_time else _kinks(problem)
+    partition = Partition.between(kinks if kinks.size <= _MOST_CELLS else kinks[:0])
+    samples = sample_count(problem)
+    grid = Transcription(problem, EqualSteps(max(SAMPLES, samples), "midpoint"))
+    varying = [k for k, datum in enumerate(grid.data) if np.ndim(datum)]
+    while varying:
+        cells = Cells(partition.widths, points)
+        data = Transcription(problem, GradedCells(cells)).data
+        unresolved = np.zeros(cells.widths.size, bool)
+        owner = cells.locate(*grid.mesh.places())[0]
+        for k in varying:
+            given = grid.data[k]
+            misfit = np.abs(cells.interpolate(data[k], *grid.mesh.places()) - given)
+            unresolved[owner[misfit > _MISFIT * (given.std() + np.abs(given - given.mean()))]] = 1
+        unresolved[[0, -1]] = False  # the data may be singular there, and grading sees to that
+        if samples > MOST_KINKS and unresolved.sum() > 100:
+            raise RoughDataError(
+                "the sampled data are too rough for the polynomials of Spectral; use "
+                f"fv.Direct(n={samples - 1}), which takes them as they are, or smooth them first"
+            )
+        unresolved &= partition.widths * grid.mesh.nodes > 16
+        if not unresolved.any() or cells.widths.size + unresolved.sum() > _MOST_CELLS:
+            break
+        partition = partition.split(dict.fromkeys(np.flatnonzero(unresolved), np.full(2, 0.5)))
+    return partition

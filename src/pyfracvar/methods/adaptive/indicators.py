@@ -1,0 +1,122 @@
+"""Where the error of a solution on cells is, from the decay of its Legendre coefficients.
+
+The Galerkin residual of a link is the part of its output that the polynomials miss, and it is
+orthogonal to them. So it acts on the cost through the missed part of the force that goes with it:
+the cost's error is a sum of products of two tails. Quadrature adds the terms of degree 2 · points.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyfracvar._arrays import Array
+from pyfracvar.methods.adaptive.levels import Level
+from pyfracvar.methods.transcribed.transcription import Transcription
+from pyfracvar.operators.cells import basis, gauss
+
+_NOISE = 3e-15
+_POINTWISE = 10.0  # times the tolerance, that values at single times aim for
+
+
+class Tails(NamedTuple):
+    """For each cell, the root mean square that the polynomial misses, and the error of its mean."""
+
+    missed: Array
+    mean: Array
+
+
+def tails(level: Level, values: Array) -> Tails:
+    cells, foci, points = level.cells, level.partition.foci, level.cells.points
+    series = cells.coefficients(np.broadcast_to(values, cells.nodes))
+    pairs = np.hypot(series[:, 1:], series[:, :-1])
+    last = np.maximum(pairs[:, -1] - _NOISE * pairs.max(axis=1), 0.0)
+    # The decay over two degrees: the slower of the last one and the mean of the upper half.
+    middle = (points - 3) // 2
+    mean_decay = (last / pairs[:, middle]) ** (2 / (points - 2 - middle))
+    decay = np.nan_to_num(np.maximum(last / pairs[:, -3], mean_decay)).clip(0, 1)
+    # A jump between cells that their tails do not explain lies between an edge and a node.
+    starts, ends = basis(np.array([0.0, 1.0]), points) @ series.T
+    explained = 3 * points**0.5 * (pairs[1:, -1] + pairs[:-1, -1]) + 1e-13 * np.abs(ends[:-1])
+    jumps = np.pad(np.maximum(np.abs(starts[1:] - ends[:-1]) - explained, 0.0), 1) * ~foci
+    jumps, unseen = np.maximum(jumps[1:], jumps[:-1]), gauss(points)[0][0]
+    return Tails(
+        last * decay + jumps * unseen**0.5, last * decay ** (1 + points / 2) + jumps * unseen / 2
+    )
+
+
+class Indicators(NamedTuple):
+    """Relative errors by cell. `summed` ones add up, and `squared` ones add in squares.
+
+    `wished` ones go beyond the tolerance's promise: they are for values at single times.
+    """
+
+    summed: Array
+    squared: Array
+    wished: Array
+
+    @property
+    def total(self) -> float:
+        return float(max(self.summed.sum(), np.linalg.norm(self.squared)))
+
+
+def indicators(level: Level, strict: bool = True) -> Indicators:
+    on, form, widths = level.on, level.on.form, level.cells.widths
+    program, z = on.program, level.outcome.z
+    cost_size, sizes = level.sizes(strict)
+    own = [tails(level, level.row(row)) for row in range(form.size)]
+    cost = tails(level, program.integrand(z, on.weight, _integral_rows(on))).mean
+
+    # The forces that links and conditions exert on the variables.
+    linked = z.copy()
+    for row in range(len(form.variables), form.size - len(form.links)):
+        on.row(linked, row)[:] = 0.0
+    forces = program.evaluate(linked, 0.0)[1]
+    for row in {link.source for link in form.links} | {link.output for link in form.links}:
+        force = on.row(forces, row)
+        cost += own[row].missed * tails(level, force).missed
+        if any(link.source == row for link in form.links):
+            cost += own[row].mean * np.abs(level.cells.coefficients(force)[:, 0])
+
+    drift, wished = np.zeros((2, widths.size))
+    for link in form.links:
+        share = link.gain * widths / sizes[link.output]
+        reach = np.maximum(1.0, widths ** (link.order - 0.5))
+        drift = np.maximum(drift, share * own[link.source].mean * reach)
+        # Below order ½ only the end values are held pointwise: t^α would take too many levels.
+        pointwise = widths ** max(0.0, 0.5 - link.order) * own[link.output].missed
+        wished = np.maximum(wished, pointwise / (_POINTWISE * sizes[link.output]))
+        kernel = tails(level, on.mesh.end_kernel(link.order, link.forward))
+        wished = np.maximum(wished, share * kernel.missed * own[link.source].missed)
+    for row in _reported_rows(on):
+        size = max(sizes[row], level.outcome.scale.rows[row])
+        wished = np.maximum(wished, widths * own[row].missed / (_POINTWISE * size))
+    states = [own[row].missed / sizes[row] for row in level.states()]
+    return Indicators(
+        np.maximum(widths * cost / cost_size, drift),
+        np.sqrt(widths) * np.max(states, axis=0, initial=0.0),
+        wished,
+    )
+
+
+def _integral_rows(on: Transcription) -> list[int]:
+    rows = np.flatnonzero(~on.program.primal)
+    return [row for row in rows if on.form.source(row).keyword == "integrals"]
+
+
+def _reported_rows(on: Transcription) -> list[int]:
+    """All variables, and the costates."""
+    rows = range(len(on.form.variables), on.form.size)
+    costates = [row for row in rows if on.form.source(row).keyword == "dynamics"]
+    return [*range(len(on.form.variables)), *costates]
+
+
+def difference(fine: Level, coarse: Level, strict: bool = True) -> float:
+    """The largest relative change of the cost, a state (in root mean square) or the final time."""
+    cost_size, sizes = fine.sizes(strict)
+    changes = [abs(fine.outcome.cost - coarse.outcome.cost) / cost_size]
+    for row in fine.states():
+        gap = fine.row(row) - coarse.cells.interpolate(coarse.row(row), *fine.cells.places())
+        changes.append(np.sqrt(fine.cells.weights @ gap**2) / sizes[row])
+    if (time := fine.on.form.final_time) is not None:
+        changes.append(abs(fine.row(time) - coarse.row(time)) / sizes[time])
+    return float(np.max(changes))

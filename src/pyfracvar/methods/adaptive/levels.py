@@ -1,0 +1,103 @@
+"""Solutions of one problem on a sequence of partitions."""
+
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from pyfracvar._arrays import Array, require_memory
+from pyfracvar.methods.adaptive.partition import Partition
+from pyfracvar.methods.transcribed.meshes import GradedCells
+from pyfracvar.methods.transcribed.run import continuation, run_from_any
+from pyfracvar.methods.transcribed.start import starts
+from pyfracvar.methods.transcribed.transcription import Transcription
+from pyfracvar.model.problem import Problem
+from pyfracvar.operators.cells import Cells
+from pyfracvar.optimize.iterate import Failure, Monitor, Outcome
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """A solution on a partition."""
+
+    partition: Partition
+    cells: Cells
+    on: Transcription
+    outcome: Outcome
+
+    def row(self, row: int) -> Array:
+        return self.on.row(self.outcome.z, row)
+
+    def states(self) -> list[int]:
+        """The rows of the functions that are not controls."""
+        problem, form = self.on.problem, self.on.form
+        controlled = problem.has_cost and problem.dynamics
+        return [
+            self.on.rows[form.quantities[function]]
+            for function in problem.functions
+            if not controlled or function in form.highest or function in problem.dynamics
+        ]
+
+    def sizes(self, strict: bool) -> tuple[float, Array]:
+        """What the errors of the cost and of each row are relative to: max(1, size). If `strict`,
+        a typical size below 1 stands for the 1, so that small units do not cost digits."""
+        scale, norms = self.outcome.scale, self.on.program.norms(self.outcome.z)
+        cost, rows = (min(1.0, scale.cost), np.minimum(1.0, scale.rows)) if strict else (1.0, 1.0)
+        return max(abs(self.outcome.cost), cost), np.maximum(norms, rows)
+
+    def active(self) -> list[np.ndarray]:
+        """For each bound that holds at all times, the nodes where it is active."""
+        scale = self.outcome.scale
+        return [
+            dual * scale.rows[bound.row] ** 2 / scale.cost
+            > bound.sign * (self.row(bound.row) - bound.value)
+            for bound, dual in zip(self.on.form.bounds, self.outcome.duals, strict=False)
+            if bound.row < self.on.form.size
+        ]
+
+
+class LevelFailure(Exception):
+    """A driver's failure, with the mesh that it happened on."""
+
+    def __init__(self, on: Transcription, failure: Failure) -> None:
+        self.on, self.failure = on, failure
+
+
+@dataclass
+class LevelSolver:
+    problem: Problem
+    guess: Any
+    monitor: Monitor
+    levels: int = 0
+
+    def solve(
+        self,
+        partition: Partition,
+        points: int,
+        tolerance: float,
+        earlier: Level | None = None,
+        distance: float = 1.0,
+    ) -> Level:
+        """From an `earlier` level, whose error is about `distance`, or else from the guess."""
+        cells = Cells(partition.widths, points)
+        on = Transcription(self.problem, GradedCells(cells))
+        links = len(on.form.links)
+        modes = links * (30 - 1.3 * np.log(cells.widths.min()))
+        require_memory(
+            16 * cells.nodes * (on.form.size**2 * points + (2 * links + 5) * modes),
+            f"Spectral on {cells.nodes} nodes",
+            "use a larger tol or fewer functions",
+        )
+        warm = [continuation(earlier.on, earlier.outcome, distance)] if earlier else []
+        candidates = chain(warm, starts(self.problem, self.guess))
+        self.levels += 1
+        try:
+            return Level(
+                partition, cells, on, run_from_any(on, candidates, tolerance, self.monitor)
+            )
+        except Failure as failure:
+            raise LevelFailure(on, failure) from None
+
+    def stats(self) -> dict[str, Any]:
+        return {"levels": self.levels, "total_iterations": self.monitor.iterations}

@@ -1,0 +1,85 @@
+"""Cells that are graded toward the places where a solution may be singular."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pyfracvar._arrays import Array
+
+RATIO = 0.2
+NARROWEST = 1e-150  # the square of a width must not underflow
+
+
+def _graded(levels: int) -> Array:
+    """Shares of a cell that shrink toward its start."""
+    return np.diff(RATIO ** np.arange(levels, -1.0, -1), prepend=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """`widths` sum to 1. `foci` marks the edges to grade toward: both ends, and kinks of the data."""
+
+    widths: Array
+    foci: np.ndarray
+
+    @classmethod
+    def between(cls, kinks: Array) -> "Partition":
+        """Cells with an edge at each of the sorted `kinks`, and three levels at each end."""
+        inner = np.array([0.0016, 0.008, 0.04, 0.2])
+        edges = np.r_[inner, 0.5, 1 - inner[::-1]]
+        room = np.abs(edges[:, None] - kinks).min(axis=1, initial=1.0)
+        edges = np.sort(np.r_[0.0, edges[room > 0.3 * np.minimum(edges, 1 - edges)], kinks, 1.0])
+        return cls(np.diff(edges), np.isin(edges, np.r_[0.0, kinks, 1.0]))
+
+    def split(self, shares: Mapping[int, Array]) -> "Partition":
+        """Each cell that is named becomes cells with those shares of its width."""
+        parts = [width * shares.get(k, np.ones(1)) for k, width in enumerate(self.widths)]
+        foci = np.zeros(sum(map(len, parts)) + 1, bool)
+        foci[np.cumsum([0, *map(len, parts)])] = self.foci
+        return Partition(np.concatenate(parts), foci)
+
+    def toward_focus(self, cell: int, levels: int) -> Array:
+        """Shares for a cell that touches a focus, with that many more levels if there is room."""
+        width = self.widths[cell]
+        if self.foci[cell] and self.foci[cell + 1]:
+            return np.array([RATIO, 1 - 2 * RATIO, RATIO])
+        room = math.log(self.narrowest(cell) / width) / math.log(RATIO)
+        shares = _graded(max(0, min(levels, int(room))))
+        return shares if self.foci[cell] else shares[::-1]
+
+    def narrowest(self, cell: int) -> float:
+        """Inside the interval, cells end where times can no longer tell their nodes apart."""
+        if cell in (0, self.widths.size - 1):
+            return NARROWEST
+        return 1e-13 * min(self.widths[:cell].sum(), self.widths[cell + 1 :].sum())
+
+    def deepened(self, first: int, last: int) -> "Partition":
+        """With that many more levels at the start and at the end."""
+        end = self.widths.size - 1
+        return self.split({0: self.toward_focus(0, first), end: self.toward_focus(end, last)})
+
+    def depth(self, cell: int) -> float:
+        return math.log(self.widths[cell]) / math.log(RATIO)
+
+    def distances(self, rough: np.ndarray) -> tuple[Array, Array]:
+        """From each cell to the nearest focus, or middle of a `rough` cell, before and after it."""
+        found = np.zeros((2, self.widths.size))
+        for row, way in zip(found, (slice(None), slice(None, None, -1)), strict=True):
+            distance = 0.0
+            for k, (width, focus, is_rough) in enumerate(
+                zip(self.widths[way], self.foci[way], rough[way], strict=False)
+            ):
+                row[k] = distance = 0.0 if focus else distance
+                distance = width / 2 if is_rough else distance + width
+        return found[0], found[1, ::-1]
+
+
+def geometric(width: float, before: float, after: float, parts: int) -> Array:
+    """At least `parts` shares of a cell, even in the logarithm of the distance from the nearer of
+    two singular points, which lie `before` and `after` it."""
+    span = math.log1p(width / min(before, after))
+    parts = max(parts, math.ceil(span / -math.log(RATIO) - 1e-9))
+    shares = np.exp(span * np.arange(parts) / parts)
+    return (shares if before < after else shares[::-1]) / shares.sum()

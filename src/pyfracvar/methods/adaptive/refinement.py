@@ -1,0 +1,62 @@
+"""From the errors on cells to finer cells."""
+
+import math
+
+import numpy as np
+
+from pyfracvar._arrays import Array
+from pyfracvar.methods.adaptive.levels import Level
+from pyfracvar.methods.adaptive.partition import RATIO, Partition, geometric
+from pyfracvar.operators.cells import gauss
+
+_RANGE = 1e-4  # errors this far below the largest wait, since they may be its echo
+
+
+def _brackets(level: Level) -> dict[int, Array]:
+    """For each cell in which a bound switches once or twice, shares that put edges at the nodes
+    on both sides of the switch."""
+    points = level.cells.points
+    places, switches = np.r_[0.0, gauss(points)[0], 1.0], np.zeros(level.cells.nodes + 1, bool)
+    for active in level.active():
+        switches[1:-1] |= active[1:] != active[:-1]
+    switches[::points] &= ~level.partition.foci
+    found = {}
+    for cell in range(level.cells.widths.size):
+        gaps = np.flatnonzero(switches[cell * points : (cell + 1) * points + 1])
+        if 1 <= gaps.size <= 2:
+            found[cell] = np.diff(np.unique(np.r_[0.0, places[gaps], places[gaps + 1], 1.0]))
+    return found
+
+
+class Refiner:
+    """Splits cells, and learns how fast the error falls with the width at each focus."""
+
+    def __init__(self) -> None:
+        self._seen: dict[tuple[int, bool], tuple[float, float]] = {}
+
+    def refine(self, level: Level, excess: Array) -> Partition:
+        """`excess` is each cell's error over its share of the tolerance."""
+        partition, brackets = level.partition, _brackets(level)
+        widths, foci = partition.widths, partition.foci
+        before, after = partition.distances(np.isin(np.arange(widths.size), list(brackets)))
+        excess = excess * [width * RATIO > partition.narrowest(k) for k, width in enumerate(widths)]
+        shares = {}
+        for k in map(int, np.flatnonzero(excess > max(1.0, _RANGE * excess.max()))):
+            if k in brackets:
+                shares[k] = brackets[k]
+            elif foci[k] or foci[k + 1]:
+                shares[k] = partition.toward_focus(k, self._levels(partition, k, excess[k]))
+            else:
+                parts = math.ceil(excess[k] ** (1 / level.cells.points))
+                shares[k] = geometric(widths[k], before[k], after[k], min(max(parts, 2), 4))
+        return partition.split(shares)
+
+    def _levels(self, partition: Partition, cell: int, excess: float) -> int:
+        key = int(partition.foci[: cell + 1].sum()), bool(partition.foci[cell])
+        depth, needed = partition.depth(cell), math.log(excess) / -math.log(RATIO)
+        power = 1.5  # the error goes like width^power
+        if key in self._seen and depth > self._seen[key][0] + 0.5:
+            power = (self._seen[key][1] - needed) / (depth - self._seen[key][0])
+        self._seen[key] = depth, needed
+        most = 8 + 2 * depth if cell in (0, partition.widths.size - 1) else 4
+        return math.ceil(min(needed / min(max(power, 0.02), 3.0) + 0.2, most))

@@ -1,0 +1,132 @@
+"""Finding out whether a problem has no solution, although every mesh returns numbers.
+
+Both known cases show as a layer at an end whose height stays while its width follows the mesh. So
+a problem that might be one is solved twice, on shallow and on deep cells, whatever the method.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import sympy
+
+from pyfracvar.errors import ProblemError
+from pyfracvar.methods.adaptive.first_cells import first_cells
+from pyfracvar.methods.adaptive.levels import Level, LevelFailure, LevelSolver
+from pyfracvar.model.integral_form import IntegralForm, Link, integral_form
+from pyfracvar.model.orders import highest_derivatives
+from pyfracvar.model.problem import Problem
+from pyfracvar.optimize.iterate import Monitor
+
+_SHALLOW, _DEEP = (8, 8), (44, 10)  # further levels at the ends, and points in a cell
+_VISIBLE = 1e-6
+_USE_CAPUTO = "Use fv.Caputo, or take the derivative of the function less its initial value"
+
+
+@lru_cache(maxsize=64)
+def why_ill_posed(problem: Problem) -> str | None:
+    """The reason and the remedy, or None if the problem is not known to lack a solution."""
+    try:
+        form = integral_form(problem)
+    except ProblemError:
+        return None  # the method says what it makes of this problem
+    held = [link for link in form.links if link.far is not None and link.order <= 0.5]
+    singular = _singular_terminals(form)
+    started = [link for link in form.links if link.forward in singular]
+    if not (held and problem.has_cost) and not started:
+        return None
+    ends = {int(link.forward) for link in held} | {int(not link.forward) for link in started}
+    solver = LevelSolver(problem, None, Monitor(quiet=True))
+
+    def solved(levels: int, points: int, earlier: Level | None = None) -> Level:
+        partition = first_cells(problem, points).deepened(
+            *(levels * (k in ends) or 4 for k in (0, 1))
+        )
+        return solver.solve(partition, points, 1e-7, earlier, 1e-2)
+
+    with np.errstate(all="ignore"):
+        try:
+            shallow = solved(*_SHALLOW)
+            held = [link for link in held if abs(_layer(shallow, link, far=True)) > _VISIBLE]
+            if not held and not started:
+                return None
+            deep = solved(*_DEEP, shallow)
+        except (LevelFailure, ProblemError):
+            lost = [link for link in started if _is_highest(problem, form, link)]
+            return _lost_start(form, lost[0]) if lost else None
+        for link in started:
+            before, after = (abs(_layer(level, link, far=False)) for level in (shallow, deep))
+            if after > max(0.7 * before, _VISIBLE):
+                return _lost_start(form, link)
+        before, after = abs(shallow.outcome.cost), abs(deep.outcome.cost)
+        if started and after > max(2 * before, _VISIBLE * shallow.outcome.scale.cost):
+            return _infinite_cost(form, started[0])
+        return next(
+            (_lost_end(form, link) for link in held if _is_spike(shallow, deep, link)), None
+        )
+
+
+def _singular_terminals(form: IntegralForm) -> set[bool]:
+    """The terminals, as `forward`, at which a derivative holds a power of a value that is not 0."""
+    terms = (*form.cost_terms, *form.equations, *form.conditions)
+    zeros = {symbol: sympy.S.Zero for symbol, value in form.constants.items() if value == 0}
+    used = sympy.Tuple(*(term.expression.xreplace(zeros) for term in terms)).free_symbols
+    return {s.forward for symbol, s in form.signals.items() if s.kind == "power" and symbol in used}
+
+
+def _is_highest(problem: Problem, form: IntegralForm, link: Link) -> bool:
+    highest = highest_derivatives(problem)
+    return any(
+        form.quantities[function] == form.variables[link.output] and not highest[function].caputo
+        for function in problem.functions
+    )
+
+
+def _layer(level: Level, link: Link, far: bool) -> float:
+    """The relative change of a link's output across the inner half of the levels at one end."""
+    on, z, at_one = level.on, level.outcome.z, link.forward == far
+    near = np.array([math.sqrt(level.cells.widths[-1 if at_one else 0])])
+    inside = level.cells.interpolate(
+        level.row(link.output), *((1 - near, near) if at_one else (near, 1 - near))
+    )
+    end = on.far_value(link, z) if far else on.evaluate(link.offset, z)
+    return float((end - inside[0]) / level.outcome.scale.rows[link.output])
+
+
+def _is_spike(shallow: Level, deep: Level, link: Link) -> bool:
+    """Whether the layer stays while the end's multiplier vanishes, or grows."""
+    before, after = (_layer(level, link, far=True) for level in (shallow, deep))
+    pull = abs(deep.row(link.far_row) / shallow.row(link.far_row))
+    return bool(after / before > 2.5 or (after / before > 0.4 and pull < 0.4))
+
+
+def _place(form: IntegralForm, link: Link, far: bool) -> tuple[str, str]:
+    """The name of a link's output, and that of one of its ends."""
+    return form.labels[link.output], "b" if (link.forward == far) != form.frame.mirrored else "a"
+
+
+def _lost_end(form: IntegralForm, link: Link) -> str:
+    name, end = _place(form, link, far=True)
+    return (
+        f"the problem has no solution: the end value of {name} at {end} cannot be held. With an "
+        f"order of {link.order:g}, which is at most 1/2, a spike next to the end sets that value "
+        "at a cost that tends to 0, so the numbers depend on the mesh. Leave that end free (no "
+        "condition and no terminal cost), bound the control, or use an order above 1/2"
+    )
+
+
+def _lost_start(form: IntegralForm, link: Link) -> str:
+    name, end = _place(form, link, far=False)
+    return (
+        f"the problem has no solution: {name} cannot keep its initial value at {end}. A "
+        "Riemann–Liouville or Hadamard derivative is infinite at its terminal unless the function "
+        f"starts from 0, so the solution leaves that value at once. {_USE_CAPUTO}"
+    )
+
+
+def _infinite_cost(form: IntegralForm, link: Link) -> str:
+    return (
+        "the problem has no solution: its cost is infinite. A Riemann–Liouville or Hadamard "
+        f"derivative is infinite at {_place(form, link, far=False)[1]} unless the function's "
+        f"initial value is 0, and here that cannot be integrated. {_USE_CAPUTO}"
+    )
