@@ -23,6 +23,7 @@ LAYERS = [
     "results",
     "methods",
     "gallery",
+    "studies",
     "__main__",
 ]
 MODULES = sorted(

@@ -10,7 +10,7 @@ __version__ = "0.1.0"
 
 _MODULES = {
     "errors": "ProblemError ConvergenceError InfeasibleError UnboundedError NotFiniteError "
-    "RoughDataError IllPosedWarning",
+    "RoughDataError IllPosedWarning SweepWarning",
     "operators": "derivative integral gl_weights mittag_leffler get_threads set_threads",
     "fast": "HistorySum",
     "model.symbols": "t functions RiemannLiouville Caputo Hadamard RiemannLiouvilleIntegral "
@@ -25,6 +25,8 @@ _MODULES = {
     "methods.spectral": "Spectral",
     "methods.moments": "Moments",
     "methods.integer_expansion": "IntegerExpansion",
+    "studies.sweep": "sweep Sweep FailedPoint",
+    "studies.convergence": "convergence_study ConvergenceStudy",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 _SUBPACKAGES = ("expansions", "gallery")

@@ -8,6 +8,7 @@ from pyfracvar.errors import InfeasibleError as InfeasibleError
 from pyfracvar.errors import NotFiniteError as NotFiniteError
 from pyfracvar.errors import ProblemError as ProblemError
 from pyfracvar.errors import RoughDataError as RoughDataError
+from pyfracvar.errors import SweepWarning as SweepWarning
 from pyfracvar.errors import UnboundedError as UnboundedError
 from pyfracvar.fast import HistorySum as HistorySum
 from pyfracvar.methods.direct import Direct as Direct
@@ -35,5 +36,10 @@ from pyfracvar.operators import mittag_leffler as mittag_leffler
 from pyfracvar.operators import set_threads as set_threads
 from pyfracvar.results.solution import Solution as Solution
 from pyfracvar.results.storage import load as load
+from pyfracvar.studies.convergence import ConvergenceStudy as ConvergenceStudy
+from pyfracvar.studies.convergence import convergence_study as convergence_study
+from pyfracvar.studies.sweep import FailedPoint as FailedPoint
+from pyfracvar.studies.sweep import Sweep as Sweep
+from pyfracvar.studies.sweep import sweep as sweep
 
 __version__: str

@@ -33,3 +33,11 @@ class RoughDataError(ConvergenceError, ProblemError):
 
 class IllPosedWarning(UserWarning):
     """The problem has no solution, although a mesh returns numbers for it."""
+
+
+class SweepWarning(UserWarning):
+    """Some points of a sweep failed. `sweep` is its result, for where warnings are raised."""
+
+    def __init__(self, message: str, sweep: Any = None) -> None:
+        super().__init__(message)
+        self.sweep = sweep

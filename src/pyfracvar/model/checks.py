@@ -9,7 +9,7 @@ import sympy
 
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.numeric import numeric
-from pyfracvar.model.orders import highest_derivatives
+from pyfracvar.model.orders import highest_derivatives, rounded
 from pyfracvar.model.sampled import Sampled
 from pyfracvar.model.symbols import FractionalOperator, check_order, quantities, t, unknowns
 
@@ -45,7 +45,7 @@ def _two_times(first: sympy.Symbol, second: sympy.Symbol) -> ProblemError:
     twins = " (they differ in their assumptions)" if first.name == second.name else ""
     return ProblemError(
         f"the problem uses two different time symbols, {first} and {second}{twins}; use one "
-        "throughout, such as fv.t"
+        "throughout, such as fv.t (fv.sampled takes another one as time=)"
     )
 
 
@@ -55,7 +55,7 @@ def check(problem: "Problem") -> None:
     _check_symbols(problem, statement)
     _check_interval(problem)
     _check_operators(problem, statement)
-    _check_samples(problem)
+    _check_samples(problem, statement)
     _check_keys(problem)
     _check_bounds(problem)
     _check_counts(problem)
@@ -65,11 +65,19 @@ def _check_symbols(problem: "Problem", statement: sympy.Tuple) -> None:
     for symbol in problem.parameters:
         if not symbol.is_Symbol or symbol == problem.time:
             raise ProblemError(f"a key of parameters must be a symbol other than time: {symbol}")
+    for first, second in pairwise(sorted(s.name for s in (problem.time, *problem.parameters))):
+        if first == second:
+            raise ProblemError(f"two different symbols are named {first}; rename one")
     ends = [end for end in problem.interval if isinstance(end, sympy.Expr)]
     loose = sympy.Tuple(statement, *ends).free_symbols - {problem.time, *problem.parameters}
     for symbol in sorted(loose, key=str):
         if symbol == t or symbol.name == problem.time.name:
             raise _two_times(problem.time, symbol)
+        if symbol.name in map(str, problem.parameters):
+            raise ProblemError(
+                f"the symbol {symbol} has no value: its namesake in parameters has other "
+                "assumptions; use one symbol in both places"
+            )
         raise ProblemError(
             f"the symbol {symbol} has no value; give it one with parameters={{{symbol}: ...}}, "
             f"or, if it means time, write the problem's time symbol {problem.time}"
@@ -102,28 +110,56 @@ def _check_operators(problem: "Problem", statement: sympy.Tuple) -> None:
             )
 
 
-def _check_samples(problem: "Problem") -> None:
-    a, b = problem.ends
+def _check_samples(problem: "Problem", statement: sympy.Tuple) -> None:
+    if not statement.has(Sampled):
+        return
+    _check_roughness(problem, statement, 0)
+    (a, b), free = problem.ends, problem.free_time
+    latest = free.upper if free else b
     limits = [limit for pair in problem.bounds.values() for limit in pair if limit is not None]
-    for call in sympy.Tuple(*problem.running_expressions(), *limits).atoms(Sampled):
-        table, _, argument = call.args
-        if unknowns(argument):
-            raise ProblemError(f"sampled data must be a function of time, not of {argument}")
-        if problem.free_time:
-            b = math.inf if problem.free_time.upper is None else problem.free_time.upper
-            if b == math.inf:
-                raise ProblemError(
-                    "with sampled data a free final time needs a limit that the data cover: "
-                    f"fv.Free(guess, upper={table.times[-1]:g})"
-                )
-        read = numeric([problem.time], [problem.substitute(argument)])(np.linspace(a, b, 257))
-        first, last = table.times[[0, -1]]
-        slack = 1e-9 * (last - first)
-        if np.min(read) < first - slack or np.max(read) > last + slack:
+    throughout = [*problem.running_expressions(), *problem.bounds, *limits]
+    at_end = [problem.terminal_cost, *problem.final.items()]
+    for expressions, first, last in (
+        (throughout, a, latest),
+        ([*problem.initial.items(), *problem.integrals.values()], a, a),
+        (at_end, max(a, a if free.lower is None else free.lower) if free else b, latest),
+    ):
+        for part in sympy.Tuple(*expressions).atoms(Sampled, FractionalOperator):
+            # An operator reads its operand on the whole interval.
+            span = (first, last) if isinstance(part, Sampled) else (a, latest)
+            for call in part.atoms(Sampled):
+                _check_cover(problem, call, *span)
+
+
+def _check_cover(problem: "Problem", call: Sampled, first: float, last: float | None) -> None:
+    table, _, argument = call.args
+    if unknowns(argument):
+        raise ProblemError(f"sampled data must be a function of time, not of {argument}")
+    if last is None and argument.has(problem.time):
+        raise ProblemError(
+            "with sampled data a free final time needs a limit that the data cover: "
+            f"fv.Free(guess, upper={table.times[-1]:g})"
+        )
+    times = np.linspace(first, first if last is None else last, 257)
+    with np.errstate(all="ignore"):
+        table.require_cover(numeric([problem.time], [problem.substitute(argument)])(times))
+
+
+def _check_roughness(problem: "Problem", expression: sympy.Basic, order: float) -> None:
+    """`order` is that of the derivatives around the expression."""
+    if isinstance(expression, Sampled):
+        order += int(expression.args[1])
+        if rounded(order) >= 2:
             raise ProblemError(
-                f"the sampled data cover [{first:.10g}, {last:.10g}] but the interval needs them "
-                f"on [{np.min(read):.10g}, {np.max(read):.10g}]; shorten it or add samples"
+                f"sampled data are joined by straight lines, so they have no derivative of order "
+                f"{order:g}; smooth and differentiate the data first, and sample the result"
             )
+    elif isinstance(expression, sympy.Derivative):
+        order += int(expression.derivative_count)
+    elif isinstance(expression, FractionalOperator) and not expression.is_integral:
+        order += problem.value(expression.order)
+    for part in expression.args:
+        _check_roughness(problem, part, order)
 
 
 def _check_keys(problem: "Problem") -> None:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import sympy
 
 from pyfracvar.errors import ProblemError
-from pyfracvar.model import checks
+from pyfracvar.model import checks, display
 from pyfracvar.model.symbols import as_expression, unknowns
 
 GOALS = ("minimize", "maximize", "stationary")
@@ -105,7 +105,7 @@ class Problem:
             bounds=_table(bounds, "bounds", _limits),
             constraints=_relations(constraints),
             integrals=_table(integrals, "integrals", as_expression),
-            parameters=_table(parameters, "parameters", _parameter_value),
+            parameters=_table(parameters, "parameters", parameter_value),
         )
         self.__dict__["time"] = checks.time_symbol(self)
         self.__dict__["functions"] = tuple(unknowns(sympy.Tuple(*self.running_expressions())))
@@ -133,6 +133,15 @@ class Problem:
 
     def __hash__(self) -> int:
         return hash((self.lagrangian, frozenset(self.dynamics), frozenset(self.parameters.items())))
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _latex(self, printer: Any) -> str:
+        return display.as_latex(self, printer)
+
+    def _repr_latex_(self) -> str:
+        return f"$${sympy.latex(self)}$$"
 
     def substitute(self, expression: sympy.Expr) -> sympy.Expr:
         """The expression with the parameters' values in it."""
@@ -224,7 +233,7 @@ def _limits(given: Any, what: str) -> tuple[sympy.Expr | None, ...]:
     )
 
 
-def _parameter_value(given: Any, what: str) -> float:
+def parameter_value(given: Any, what: str) -> float:
     number = as_expression(given, what)
     if not (number.is_number and number.is_real):
         raise ProblemError(f"{what} must be a finite real number, not {given}")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pyfracvar._arrays import Array
 from pyfracvar.errors import ProblemError
-from pyfracvar.model.symbols import t
+from pyfracvar.model.symbols import as_expression, t
 
 
 class Samples(sympy.AtomicExpr):
@@ -41,10 +41,23 @@ class Samples(sympy.AtomicExpr):
 
     _sympyrepr = _sympystr
 
+    def require_cover(self, read: ArrayLike) -> None:
+        """Refuse times outside the samples, where `interpolate` would repeat an end value."""
+        (first, last), low, high = self.times[[0, -1]], np.min(read), np.max(read)
+        slack = 1e-9 * (last - first)
+        if low < first - slack or high > last + slack:
+            place = f"at {low:.10g}" if low == high else f"on [{low:.10g}, {high:.10g}]"
+            raise ProblemError(
+                f"the sampled data cover [{first:.10g}, {last:.10g}] but are needed {place}; "
+                "shorten the interval or add samples"
+            )
+
     def interpolate(self, derivative: int, times: Array) -> Array:
-        """The polygon through the samples, or its slope."""
+        """The polygon through the samples, or a derivative of it between them."""
         if derivative == 0:
             return np.interp(times, self.times, self.values)
+        if derivative > 1:
+            return np.zeros_like(times, dtype=float)
         left = np.clip(np.searchsorted(self.times, times) - 1, 0, self.times.size - 2)
         rise = self.values[left + 1] - self.values[left]
         return rise / (self.times[left + 1] - self.times[left])
@@ -57,13 +70,18 @@ class Sampled(sympy.Function):
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         table, derivative, time = self.args
-        return Sampled(table, 1, time) * time.diff(symbol) if derivative == 0 else sympy.S.Zero
+        return Sampled(table, derivative + 1, time) * time.diff(symbol)
 
     def _eval_evalf(self, precision: int) -> sympy.Expr | None:
         table, derivative, time = self.args
         if not time.is_number:
             return None
         return sympy.Float(float(table.interpolate(int(derivative), np.array(float(time)))))
+
+    def _sympystr(self, printer: Any) -> str:
+        table, derivative, time = self.args
+        primes = "'" * int(derivative)
+        return f"sampled{primes}({printer._print(table)}, {printer._print(time)})"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
         primes = "'" * int(self.args[1])
@@ -92,8 +110,12 @@ def _column(data: ArrayLike, name: str) -> Array:
     return column
 
 
-def sampled(times: ArrayLike, values: ArrayLike) -> sympy.Expr:
-    """The polygon through measured samples, as an expression in `t`. The data are copied."""
+def sampled(times: ArrayLike, values: ArrayLike, *, time: Any = t) -> sympy.Expr:
+    """The polygon through measured samples, as an expression in `t`. The data are copied.
+
+    time: where it is read, if not at `t`: another time symbol, or a formula such as t − 0.1.
+    """
+    time = as_expression(time, "the time of sampled")
     times, values = _column(times, "times"), _column(values, "values")
     if times.size != values.size:
         raise ProblemError(
@@ -105,4 +127,4 @@ def sampled(times: ArrayLike, values: ArrayLike) -> sympy.Expr:
             f"times[{place}] = {times[place]:g} of sampled does not come after "
             f"{times[place - 1]:g}; sort the samples and merge repeated times"
         )
-    return Sampled(Samples(times, values), 0, t)
+    return Sampled(Samples(times, values), 0, time)

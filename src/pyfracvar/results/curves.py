@@ -12,6 +12,7 @@ from pyfracvar.operators.cells import Cells
 
 class Curves(Protocol):
     t: Array
+    is_polygon: bool  # whether straight lines join the values on `t`
 
     def names(self) -> Iterable[str]: ...
 
@@ -32,7 +33,7 @@ class SampledCurves:
         self, t: Array, values: Mapping[str, Array | Callable[[], Array]], degree: int = 1
     ) -> None:
         self.t = t
-        self.degree = degree
+        self.degree, self.is_polygon = degree, degree == 1
         self._values = dict(values)
 
     def names(self) -> Iterable[str]:
@@ -46,7 +47,7 @@ class SampledCurves:
 
     def at(self, name: str, times: Array) -> Array:
         values = self.nodal(name)
-        if self.degree == 1:
+        if self.is_polygon:
             return np.interp(times, self.t, values)
         from scipy.interpolate import make_interp_spline
 
@@ -64,6 +65,8 @@ class CellCurves:
 
     A curve is its values at the nodes, with its own values at a and at b before and after them.
     """
+
+    is_polygon = False
 
     def __init__(self, frame: Frame, cells: Cells, values: Mapping[str, Array]) -> None:
         self.frame, self.cells, self.values = frame, cells, dict(values)

@@ -1,10 +1,10 @@
 """The names under which a solution keeps its curves and multipliers.
 
-They are plain strings, so that a solution needs no SymPy object to be stored. They are only ever
-compared, never parsed.
+They are plain strings, so that a solution needs no SymPy object to be stored. They are compared
+and cut, but never evaluated.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import sympy
 from sympy.core.function import AppliedUndef
@@ -36,6 +36,12 @@ def canonical(expression: sympy.Basic, parameters: Mapping[str, float]) -> sympy
 def name_of(expression: sympy.Basic, parameters: Mapping[str, float]) -> str:
     """The name of a function, a derivative, an operator or a constraint: `x(t)`, say."""
     return sympy.sstr(canonical(expression, parameters), full_prec=False)
+
+
+def function_names(names: Iterable[str]) -> list[str]:
+    """Of these names, the unknown functions' own: `x` for `x(t)`."""
+    plain = (name for name in names if not name.startswith(("costate of ", "multiplier of ")))
+    return sorted(name[:-3] for name in plain if name.endswith("(t)"))
 
 
 def costate_name(function: sympy.Expr) -> str:

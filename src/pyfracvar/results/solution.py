@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy
@@ -13,9 +13,23 @@ from pyfracvar._arrays import Array
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.numeric import numeric
 from pyfracvar.model.problem import Problem
+from pyfracvar.model.sampled import Sampled
 from pyfracvar.model.symbols import as_expression, quantities, t
+from pyfracvar.results import plotting
 from pyfracvar.results.curves import Curves
-from pyfracvar.results.names import canonical, costate_name, multiplier_name, name_of
+from pyfracvar.results.names import (
+    canonical,
+    costate_name,
+    function_names,
+    multiplier_name,
+    name_of,
+)
+from pyfracvar.results.tables import Table, Tabular
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from pyfracvar.results.storage import File
 
 _CONSTRAINED = ("constraints", "bounds", "integrals", "final", "initial")
 
@@ -32,8 +46,8 @@ def problem_quantities(problem: Problem) -> dict[str, sympy.Expr]:
     return {name_of(quantity, values): quantity for quantity in found}
 
 
-@dataclass(frozen=True, eq=False)
-class Solution:
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Tabular):
     """The result of `solve`.
 
     `solution[expr]` is an expression in the problem's functions and operators on the times `t`,
@@ -67,6 +81,12 @@ class Solution:
     @property
     def final_time(self) -> float:
         return float(self.curves.t[-1])
+
+    @property
+    def functions(self) -> tuple[sympy.Expr, ...]:
+        """The unknown functions, by name."""
+        time = sympy.Symbol(self.time_name)
+        return tuple(sympy.Function(name)(time) for name in function_names(self.curves.names()))
 
     def __getitem__(self, expression: Any) -> Array:
         return self._evaluate(expression, self.t, self.curves.nodal)
@@ -108,6 +128,34 @@ class Solution:
             raise ProblemError(f"{key} is in {' and '.join(found)}; choose with of={found[0]!r}")
         name = names[found[0]]
         return self.multipliers[name] if name in self.multipliers else self._curve(name, times)
+
+    def plot(self, *expressions: Any, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw expressions against time, by default the functions, and return Matplotlib's axes.
+
+        ax: the axes to draw on; by default those of a new figure.
+        style: keywords of `Axes.plot`, such as `label` and `color`.
+        """
+        return plotting.plot(self, expressions, ax, style)
+
+    def save(self, path: "File") -> None:
+        """Write one .npz file for `load`. A file at `path` is replaced whole or not at all."""
+        from pyfracvar.results.storage import save
+
+        save(self, path)
+
+    def _table(self) -> Table:
+        times, estimate = self.curves.t, self.error_estimate
+        rows = {
+            "cost": f"{self.cost:.12g}",
+            "extremum": self.extremum,
+            "error estimate": "" if estimate is None else f"{estimate:.1e}",
+            "functions": ", ".join(function_names(self.curves.names())),
+            "times": f"{times.size} in [{times[0]:.10g}, {times[-1]:.10g}]",
+            "parameters": ", ".join(f"{k} = {v:.10g}" for k, v in self.parameters.items()),
+            "iterations": str(self.stats.get("iterations", "")),
+        }
+        title = f"Solution by {self.stats['method']}" if "method" in self.stats else "Solution"
+        return Table(title, (), [row for row in rows.items() if row[1]])
 
     def _curve(self, name: str, times: ArrayLike | None) -> Any:
         if times is None:
@@ -152,5 +200,8 @@ class Solution:
         if found == [expression]:
             return arrays[0].copy()
         with np.errstate(all="ignore"):
+            for call in expression.atoms(Sampled) if times.size else ():
+                table, _, argument = call.args
+                table.require_cover(numeric([*found, t], [argument])(*arrays, times))
             (values,) = numeric([*found, t], [expression])(*arrays, times)
         return np.broadcast_to(values, times.shape).astype(np.result_type(values, float))

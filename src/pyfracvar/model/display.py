@@ -1,0 +1,79 @@
+"""A problem as text and as LaTeX."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import sympy
+
+if TYPE_CHECKING:
+    from pyfracvar.model.problem import Problem
+
+
+def as_text(problem: "Problem") -> str:
+    """The call that makes the problem, without the keywords that it leaves at their defaults."""
+    lines = (
+        f"    {keyword}={_text(given)},\n"
+        for keyword, given in problem.keywords().items()
+        if given not in (0, "minimize", {}, ())
+    )
+    return f"Problem(\n{''.join(lines)})"
+
+
+def _text(given: Any) -> str:
+    if isinstance(given, Mapping):
+        entries = (f"{_text(key)}: {_text(value)}" for key, value in given.items())
+        return f"{{{', '.join(entries)}}}"
+    if isinstance(given, tuple):
+        return f"({', '.join(map(_text, given))}{',' * (len(given) == 1)})"
+    return sympy.sstr(given, full_prec=False) if isinstance(given, sympy.Basic) else repr(given)
+
+
+def as_latex(problem: "Problem", printer: Any) -> str:
+    """The problem as it would stand on paper."""
+    show, time, free = printer._print, problem.time, problem.free_time
+    a, b = problem.interval
+    if free:
+        taken = {symbol.name for symbol in (time, *problem.parameters)}
+        b = sympy.Symbol("t_f" if "T" in taken else "T")
+
+    def integral(integrand: sympy.Expr) -> str:
+        inside = rf"\left({show(integrand)}\right)" if integrand.is_Add else show(integrand)
+        return rf"\int_{{{show(a)}}}^{{{show(b)}}} {inside} \, d{show(time)}"
+
+    def at(expression: sympy.Expr, end: sympy.Expr) -> str:
+        if not expression.has(time):
+            return show(expression)
+        if expression in problem.functions:
+            return show(expression.func(end))
+        inside = rf"\left[{show(expression)}\right]"
+        return rf"{inside}_{{{show(time)} = {show(end)}}}"
+
+    def between(lower: Any, middle: sympy.Expr, upper: Any) -> str:
+        return r" \leq ".join(show(part) for part in (lower, middle, upper) if part is not None)
+
+    cost = [integral(problem.lagrangian)] if problem.lagrangian != 0 else []
+    cost += [at(problem.terminal_cost, b)] if problem.terminal_cost != 0 else []
+    ends = ((problem.initial, a), (problem.final, b))
+    conditions = [
+        *(f"{show(left)} = {show(right)}" for left, right in problem.dynamics.items()),
+        *(f"{at(k, end)} = {at(v, end)}" for table, end in ends for k, v in table.items()),
+        *(between(low, key, high) for key, (low, high) in problem.bounds.items()),
+        *map(show, problem.constraints),
+        *(f"{integral(key)} = {show(value)}" for key, value in problem.integrals.items()),
+    ]
+    if free:
+        conditions.append(between(free.lower, b, free.upper) + r" \text{ free}")
+    values = [f"{show(symbol)} = {show(value)}" for symbol, value in problem.parameters.items()]
+    if not cost:
+        values.insert(0, between(a, time, b))
+    blocks = {
+        {"stationary": "make stationary"}.get(problem.goal, problem.goal): [" + ".join(cost)],
+        "subject to" if cost else "solve": conditions,
+        "with": [r", \quad ".join(values)],
+    }
+    lines = [
+        (rf"\text{{{title}}} \quad " if k == 0 else "") + f"& {line}"
+        for title, block in blocks.items()
+        for k, line in enumerate(filter(None, block))
+    ]
+    return r"\begin{aligned} " + r" \\ ".join(lines) + r" \end{aligned}"

@@ -1,0 +1,212 @@
+"""Solutions as .npz files, in the format that docs/results.md describes."""
+
+import json
+import os
+import secrets
+import shutil
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from pyfracvar import __version__
+from pyfracvar._arrays import Array
+from pyfracvar.errors import ProblemError
+from pyfracvar.model.frame import Frame
+from pyfracvar.operators.cells import Cells
+from pyfracvar.results.archive import Archive, Damaged
+from pyfracvar.results.curves import CellCurves, Curves, SampledCurves
+from pyfracvar.results.solution import Solution
+
+FORMAT = "pyfracvar solution"
+VERSION = 1
+
+MAX_HEADER = 1 << 22  # bytes
+MAX_POINTS = 128
+_EXTREMA = ("minimum", "maximum", "saddle", "undetermined")
+
+File = str | os.PathLike[str] | IO[bytes]
+
+
+def save(solution: Solution, file: File) -> None:
+    """Write to an open binary file, or atomically to exactly this path."""
+    members = _members(solution)
+    if not isinstance(file, str | os.PathLike):
+        np.savez(_binary(file, "save", "write"), **members)
+        return
+    path = Path(os.path.realpath(file))
+    if path.exists() and not path.is_file():
+        raise ProblemError(f"{file} is not a regular file; give save the name of one")
+    draft = path.with_name(f".{secrets.token_hex(8)}.part")
+    try:
+        stream = draft.open("xb")
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(file)) from None
+    try:
+        with stream:
+            if path.exists():
+                shutil.copymode(path, draft)
+            np.savez(stream, **members)
+            stream.flush()
+            os.fsync(stream.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def load(file: File) -> Solution:
+    """Read what `Solution.save` wrote, from a path or an open binary file.
+
+    Nothing in the file is unpickled or evaluated. Raises ProblemError for a file that is
+    truncated, damaged, of another kind, of a newer format or too large for the memory.
+    """
+    if isinstance(file, str | os.PathLike):
+        with open(file, "rb") as stream:
+            return _read(stream, os.fspath(file))
+    return _read(_binary(file, "load", "read"), "the file")
+
+
+def _binary(file: Any, caller: str, method: str) -> IO[bytes]:
+    if not hasattr(file, method) or hasattr(file, "encoding"):
+        raise ProblemError(f"{caller} takes a path or a file opened in binary mode, not {file!r}")
+    return file
+
+
+def _members(solution: Solution) -> dict[str, Any]:
+    curves, names = solution.curves, list(solution.curves.names())
+    mesh: dict[str, Any]
+    if isinstance(curves, CellCurves):
+        mesh = {
+            "kind": "cells",
+            "points": curves.cells.points,
+            "logarithmic": curves.frame.logarithmic,
+        }
+        arrays = {"interval": [curves.frame.a, curves.frame.b], "widths": curves.cells.widths}
+        rows = [curves.values[name] for name in names]
+    else:
+        assert isinstance(curves, SampledCurves)
+        mesh, arrays = {"kind": "samples", "degree": curves.degree}, {"t": curves.t}
+        rows = [curves.nodal(name) for name in names]
+    arrays |= {f"curve_{k}": row for k, row in enumerate(rows)}
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "cost": float(solution.cost),
+        "extremum": solution.extremum,
+        "error_estimate": solution.error_estimate,
+        "stats": solution.stats,
+        "parameters": dict(solution.parameters),
+        "multipliers": dict(solution.multipliers),
+        "time": solution.time_name,
+        "curves": names,
+        "mesh": mesh,
+    }
+    text = json.dumps(header, default=_plain, skipkeys=True).encode()
+    if len(text) > MAX_HEADER:
+        raise ProblemError(
+            f"the solution's names and stats take {len(text)} bytes, and a file holds at most "
+            f"{MAX_HEADER}; remove the large entries from solution.stats"
+        )
+    numbers = {name: np.asarray(values, "<f8") for name, values in arrays.items()}
+    return {"header": np.frombuffer(text, np.uint8), **numbers}
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+
+def _read(stream: IO[bytes], label: str) -> Solution:
+    foreign = ProblemError(f"{label} is not a solution that pyfracvar saved; check the path")
+    start = stream.tell()
+    if not b"PK\x03\x04".startswith(stream.read(4)):
+        raise foreign
+    stream.seek(start)
+    try:
+        with Archive(stream, label) as archive:
+            if not archive.holds("header", "u1"):
+                raise foreign
+            header = _parsed(archive.row("header", "u1", most=MAX_HEADER).tobytes())
+            if header.get("format") != FORMAT:
+                raise foreign
+            if (version := _field(header, "version", int)) > VERSION:
+                raise ProblemError(
+                    f"{label} has format version {version}, newer than the version {VERSION} that "
+                    f"pyfracvar {__version__} reads; upgrade pyfracvar"
+                )
+            _expect(version >= 1, f"its format version is {version}")
+            archive.require_memory()
+            return _solution(header, archive)
+    except Damaged as fault:
+        raise ProblemError(
+            f"{label} is truncated or damaged ({fault}); copy or save it again"
+        ) from None
+
+
+def _parsed(text: bytes) -> dict[str, Any]:
+    try:
+        header = json.loads(text)
+    except (ValueError, RecursionError):
+        raise Damaged("its header is not JSON") from None
+    return header if isinstance(header, dict) else {}
+
+
+def _expect(condition: Any, fault: str) -> None:
+    if not condition:
+        raise Damaged(fault)
+
+
+def _field(table: dict[str, Any], key: str, kind: type) -> Any:
+    value = table.get(key)
+    if kind is float and type(value) is int and abs(value) < 1e308:
+        return float(value)
+    _expect(type(value) is kind, f"its header has no valid {key!r}")
+    return value
+
+
+def _numbers(header: dict[str, Any], key: str) -> dict[str, float]:
+    table = _field(header, key, dict)
+    return {name: _field(table, name, float) for name in table}
+
+
+def _solution(header: dict[str, Any], archive: Archive) -> Solution:
+    _expect(header.get("extremum") in _EXTREMA, "its header has no valid 'extremum'")
+    estimated = header.get("error_estimate") is not None
+    return Solution(
+        cost=_field(header, "cost", float),
+        extremum=header["extremum"],
+        error_estimate=_field(header, "error_estimate", float) if estimated else None,
+        stats=_field(header, "stats", dict),
+        parameters=_numbers(header, "parameters"),
+        time_name=_field(header, "time", str),
+        multipliers=_numbers(header, "multipliers"),
+        curves=_curves(header, archive),
+    )
+
+
+def _curves(header: dict[str, Any], archive: Archive) -> Curves:
+    names, mesh = _field(header, "curves", list), _field(header, "mesh", dict)
+    _expect(all(isinstance(name, str) for name in names), "a curve has no name")
+    _expect(len(set(names)) == len(names), "two curves have one name")
+
+    def rows(size: int) -> dict[str, Array]:
+        return {name: archive.row(f"curve_{k}", "f8", size, size) for k, name in enumerate(names)}
+
+    if (kind := _field(mesh, "kind", str)) == "samples":
+        degree = _field(mesh, "degree", int)
+        _expect(degree in (1, 3, 5, 7), f"its curves have degree {degree}")
+        t = archive.row("t", "f8", least=degree + 1)
+        _expect(np.isfinite(t).all(), "its times are not finite")
+        _expect((t[1:] >= t[:-1]).all(), "its times do not increase")
+        return SampledCurves(t, rows(t.size), degree)
+    _expect(kind == "cells", f"its mesh is of the unknown kind {kind!r}")
+    points, logarithmic = _field(mesh, "points", int), _field(mesh, "logarithmic", bool)
+    _expect(1 <= points <= MAX_POINTS, f"its cells have {points} points")
+    a, b = map(float, archive.row("interval", "f8", 2, 2))
+    _expect(0 < b - a < np.inf and (a > 0 or not logarithmic), f"its interval is [{a}, {b}]")
+    widths = archive.row("widths", "f8", least=1)
+    fitting = ((widths > 0) & (widths <= 1)).all() and abs(widths.sum() - 1) < 1e-9
+    _expect(fitting, "its cells do not fill the interval")
+    _expect(names, "it has no curves")
+    values = rows(widths.size * points + 2)
+    return CellCurves(Frame(a, b, logarithmic), Cells(widths, points), values)

@@ -1,0 +1,50 @@
+"""Tables for the terminal and for notebooks."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+_MOST_ROWS = 40
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of words under a title. The middle of a long table is left out."""
+
+    title: str
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def _shown(self) -> Sequence[Sequence[str]]:
+        if len(self.rows) <= _MOST_ROWS:
+            return self.rows
+        half = _MOST_ROWS // 2
+        return [*self.rows[:half], ["..."] * len(self.rows[0]), *self.rows[-half:]]
+
+    def text(self) -> str:
+        rows = [self.head, *self._shown()] if self.head else self._shown()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  " + "  ".join(map(str.ljust, row, widths)) for row in rows)
+        return "\n".join([self.title, *map(str.rstrip, lines)])
+
+    def html(self) -> str:
+        def line(row: Sequence[str], tag: str) -> str:
+            cells = (f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for cell in row)
+            return f"<tr>{''.join(cells)}</tr>"
+
+        head = line(self.head, "th") if self.head else ""
+        body = "".join(line(row, "td") for row in self._shown())
+        return f"<table><caption>{escape(self.title)}</caption>{head}{body}</table>"
+
+
+class Tabular:
+    """Shows as its `_table`."""
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._table().text()
+
+    def _repr_html_(self) -> str:
+        return self._table().html()

@@ -1,0 +1,70 @@
+"""Recording the warnings of one thread.
+
+`warnings.catch_warnings` swaps state that the whole process shares, so threads that each use it
+take one another's warnings and leave the filters wrong. Here one hook stays in place while any
+thread records, and sorts the warnings by thread.
+"""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+Record = tuple[type[Warning], str]
+
+_thread = threading.local()
+
+
+def _records() -> list[Record] | None:
+    return getattr(_thread, "records", None)
+
+
+class _InRecordingThread(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return _records() is not None
+
+
+class _Recorded(Warning, metaclass=_InRecordingThread):
+    """As a filter's category: every warning of a thread that records, and none of another."""
+
+
+class _Hook:
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(warnings.catch_warnings())
+                self._show_others = warnings.showwarning
+                warnings.showwarning = self._show
+            warnings.simplefilter("always", _Recorded)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+    def _show(self, message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if (records := _records()) is None:
+            self._show_others(message, category, *place, **more)
+        elif (category, str(message)) not in records:
+            records.append((category, str(message)))
+
+
+_hook = _Hook()
+
+
+@contextmanager
+def recording() -> Iterator[list[Record]]:
+    """A list that takes this thread's warnings in place of the filters, each once."""
+    outer = _records()
+    with _hook:
+        _thread.records = []
+        try:
+            yield _thread.records
+        finally:
+            _thread.records = outer

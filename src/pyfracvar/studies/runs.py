@@ -1,0 +1,100 @@
+"""Solving the points of a sweep, here or on an executor."""
+
+import traceback
+from collections.abc import Generator, Sequence
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, replace
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+from pyfracvar.errors import ConvergenceError, ProblemError
+from pyfracvar.methods.solve import Method, solve
+from pyfracvar.model.problem import Problem
+from pyfracvar.results.solution import Solution
+from pyfracvar.studies.grid import Point
+from pyfracvar.studies.recording import Record, recording
+
+
+class Result(NamedTuple):
+    number: int
+    outcome: Solution | Exception
+    warnings: Sequence[Record] = ()
+
+
+@dataclass(frozen=True)
+class Run:
+    """Numbered points that one worker solves in turn, each from the last solution before it."""
+
+    problem: Problem
+    method: Method | None
+    guess: Any
+    warm_start: bool
+    points: Sequence[tuple[int, Point]]
+
+    def results(self) -> Generator[Result, None, None]:
+        neighbour = None
+        for number, point in self.points:
+            outcome: Solution | Exception
+            with recording() as records:
+                try:
+                    outcome = self._solve(point, neighbour, records)
+                except Exception as error:
+                    traceback.clear_frames(error.__traceback__)  # they hold the solver's arrays
+                    outcome = error
+            if self.warm_start and isinstance(outcome, Solution):
+                neighbour = outcome
+            yield Result(number, outcome, records)
+
+    def _solve(self, point: Point, neighbour: Solution | None, records: list[Record]) -> Solution:
+        problem = self.problem.replace(parameters={**self.problem.parameters, **point})
+        if neighbour is not None:
+            try:
+                return solve(problem, self.method, guess=neighbour)
+            except (ConvergenceError, ProblemError):
+                records.clear()  # the neighbour may be at fault, so the point starts afresh
+        return solve(problem, self.method, guess=self.guess)
+
+    def __call__(self) -> list[Result]:
+        return list(self.results())
+
+    def split(self, size: int) -> list["Run"]:
+        starts = range(0, len(self.points), size)
+        return [replace(self, points=self.points[k : k + size]) for k in starts]
+
+
+def on_executor(executor: Executor, runs: Sequence[Run]) -> Generator[Result, None, None]:
+    """The results of all points, as they arrive. Closing this cancels the runs that still wait.
+
+    If a run is lost, as when its worker dies, its points are submitted again one by one, so that
+    only the one at fault fails.
+    """
+    pending: dict[Future[list[Result]], Run] = {}
+    # Callbacks hear of a cancelled future too, which concurrent.futures.wait may never do.
+    finished: SimpleQueue[Future[list[Result]]] = SimpleQueue()
+
+    def submit(run: Run) -> None:
+        try:
+            future = executor.submit(run)
+        except Exception as error:
+            future = Future()
+            future.set_exception(error)
+        pending[future] = run
+        future.add_done_callback(finished.put)
+
+    try:
+        for run in runs:
+            submit(run)
+        while pending:
+            run = pending.pop(future := finished.get())
+            try:
+                results = future.result()
+            except Exception as error:
+                if len(run.points) > 1 and not future.cancelled():
+                    for single in run.split(1):
+                        submit(single)
+                    continue
+                results = [Result(number, error) for number, _ in run.points]
+            yield from results
+    finally:
+        for future in pending:
+            future.cancel()

@@ -1,0 +1,193 @@
+"""One problem at many values of its parameters."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from pyfracvar._arrays import Array
+from pyfracvar.errors import ConvergenceError, ProblemError, SweepWarning
+from pyfracvar.methods.solve import Method
+from pyfracvar.model.problem import Problem
+from pyfracvar.operators.arguments import whole_number
+from pyfracvar.results.solution import Solution
+from pyfracvar.results.tables import Table, Tabular
+from pyfracvar.studies.grid import Grid, Point, describe
+from pyfracvar.studies.recording import Record
+from pyfracvar.studies.runs import Result, Run, on_executor
+
+_LONGEST_RUN = 16
+_MOST_LISTED = 10
+
+
+@dataclass(frozen=True, eq=False)
+class FailedPoint:
+    """Stands in a sweep where there is no solution. It is false, and its cost is NaN.
+
+    parameters: the swept values, by name.
+    error: what the solve raised. A ConvergenceError has the last iterate as its `solution`.
+    """
+
+    parameters: Mapping[str, float]
+    error: Exception
+
+    cost = math.nan
+    __iter__ = None
+
+    def __bool__(self) -> bool:
+        return False
+
+    def __repr__(self) -> str:
+        return f"failed at {describe(self.parameters)}: {_reason(self.error)}"
+
+    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
+        raise ConvergenceError(
+            f"there is no solution, since the sweep {self}", getattr(self.error, "solution", None)
+        ) from self.error
+
+    __getitem__ = __call__ = costate = multiplier = plot = save = _refuse
+    t = final_time = property(_refuse)
+
+
+def _reason(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".removesuffix(": ")
+
+
+class Sweep(Tabular, Sequence[Any]):
+    """The solutions of a sweep, in the order of `points`, with a `FailedPoint` for each failure.
+
+    points: for each solution, {symbol: value}.
+    shape: the number of values on each axis. `sweep[i, j]` indexes by axis.
+    """
+
+    def __init__(
+        self, points: list[Point], shape: tuple[int, ...], entries: list[Solution | FailedPoint]
+    ) -> None:
+        self.points, self.shape, self._entries = points, shape, entries
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, tuple):
+            return self._entries[index]
+        numbers = np.arange(len(self)).reshape(self.shape)[index]
+        return [self._entries[k] for k in numbers.ravel()] if numbers.ndim else self[int(numbers)]
+
+    @property
+    def costs(self) -> Array:
+        """An array of `shape`, with NaN at the failed points."""
+        return np.array([entry.cost for entry in self._entries], float).reshape(self.shape)
+
+    @property
+    def failures(self) -> list[FailedPoint]:
+        return [entry for entry in self._entries if isinstance(entry, FailedPoint)]
+
+    def _table(self) -> Table:
+        rows = [
+            [*(f"{value:.10g}" for value in point.values()), f"{entry.cost:.10g}", result]
+            for point, entry in zip(self.points, self._entries, strict=True)
+            for result in [entry.extremum if isinstance(entry, Solution) else _reason(entry.error)]
+        ]
+        failed = f", of which {len(self.failures)} failed" if self.failures else ""
+        symbols = map(str, self.points[0] if self.points else ())
+        return Table(f"Sweep of {len(self)} points{failed}", [*symbols, "cost", "result"], rows)
+
+
+def sweep(
+    problem: Problem,
+    values: Mapping[Any, Any],
+    method: Method | None = None,
+    *,
+    executor: Executor | None = None,
+    progress: bool = False,
+    guess: Any = None,
+    warm_start: bool = True,
+    chunksize: int | None = None,
+) -> Sweep:
+    """Solve a problem for each combination of its parameters' values, the last varying fastest.
+
+    values: {symbol: values}, or {(symbol, symbol): pairs} for values that change together.
+    executor: any `concurrent.futures` executor, or a Dask client. By default, this thread.
+    guess: as in `solve`, for the points that have no solved neighbour to start from.
+    warm_start: whether a point starts from its neighbour's solution.
+    chunksize: the number of neighbouring points in one of the executor's tasks.
+
+    Points that fail are named in a SweepWarning, and stand in the result as `FailedPoint`s. If all
+    fail, the first one's error is raised. The solves' own warnings are given with their points.
+    """
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"sweep takes a fv.Problem, not {type(problem).__name__}")
+    grid = Grid(problem, values)
+    count = len(grid.points)
+    if chunksize is None:
+        chunksize = min(max(math.ceil(math.sqrt(count) / 2), 1), _LONGEST_RUN)
+    chunksize = whole_number(chunksize, "chunksize", 1)
+    run = Run(problem, method, guess, warm_start, [(k, grid.points[k]) for k in grid.path()])
+    arriving = (
+        run.results() if executor is None else on_executor(_checked(executor), run.split(chunksize))
+    )
+    results: list[Result] = []
+    failed = 0
+    with (
+        closing(arriving),
+        tqdm(total=count, desc="sweep", unit=" points", disable=not progress) as bar,
+    ):
+        for result in arriving:
+            results.append(result)
+            if isinstance(result.outcome, Exception):
+                bar.set_postfix(failed=(failed := failed + 1), refresh=False)
+            bar.update()
+    results.sort(key=lambda result: result.number)
+    entries = [
+        outcome
+        if isinstance(outcome, Solution)
+        else FailedPoint({symbol.name: value for symbol, value in point.items()}, outcome)
+        for point, (_, outcome, _) in zip(grid.points, results, strict=True)
+    ]
+    solutions = Sweep(grid.points, grid.shape, entries)
+    _report(solutions, results)
+    return solutions
+
+
+def _checked(executor: Any) -> Executor:
+    if hasattr(executor, "get_executor") and not isinstance(executor, type):
+        return executor.get_executor()
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise ProblemError(
+            "executor must be a running one, such as ProcessPoolExecutor() or a Dask "
+            f"Client().get_executor(), not {executor!r}"
+        )
+    return executor
+
+
+def _abridged(items: Sequence[str], separator: str) -> str:
+    more = [f"and {len(items) - _MOST_LISTED} more"] if len(items) > _MOST_LISTED else []
+    return separator.join([*items[:_MOST_LISTED], *more])
+
+
+def _report(solutions: Sweep, results: Sequence[Result]) -> None:
+    places: dict[Record, list[str]] = {}
+    for point, result in zip(solutions.points, results, strict=True):
+        for record in result.warnings:
+            places.setdefault(record, []).append(describe(point))
+    for (category, text), points in places.items():
+        warnings.warn(f"at {_abridged(points, '; ')}: {text}", category, stacklevel=3)
+    if not (failures := solutions.failures):
+        return
+    listed = _abridged([repr(failure) for failure in failures], "\n  ")
+    if len(failures) == len(solutions):
+        error, text = failures[0].error, f"every point of the sweep failed:\n  {listed}"
+        if isinstance(error, ConvergenceError | ProblemError):
+            error.args = (text,)
+        else:
+            error.add_note(text)
+        raise error
+    text = f"{len(failures)} of the sweep's {len(solutions)} points have no solution:\n  {listed}"
+    warnings.warn(SweepWarning(text, solutions), stacklevel=3)
