@@ -1,5 +1,8 @@
 """Fractional derivatives and integrals of sampled signals."""
 
+# Annotations stay unevaluated: those of `run` would cost more on each call than a short sum does.
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Any
