@@ -14,7 +14,7 @@ find_package(pybind11 CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 if(PYFRACVAR_SANITIZE)
-  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
@@ -29,6 +29,8 @@ target_link_libraries(kernels PUBLIC Threads::Threads)
 
 file(GLOB binding_sources CONFIGURE_DEPENDS src/cpp/bindings/*.cpp)
 pybind11_add_module(_core NO_EXTRAS ${binding_sources})
+# One unit: each would otherwise spend most of its time compiling pybind11 again.
+set_target_properties(_core PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
 target_compile_options(_core PRIVATE ${warnings})
 target_link_libraries(_core PRIVATE kernels)
 install(TARGETS _core DESTINATION pyfracvar)

@@ -20,7 +20,8 @@ inline void check_signals() {
   if (PyErr_CheckSignals() != 0) throw py::error_already_set();
 }
 
-// A static Topic in each file of bindings/ makes one submodule of _core.
+// A static Topic in each file of bindings/ makes one submodule of _core. The files are compiled as
+// one unit, so the names in them must differ.
 struct Topic {
   Topic(const char* name, void (*bind)(py::module_&));
 };

@@ -84,7 +84,7 @@ Output plain_sum(const Input& kernel, const Input& x) {
   return result;
 }
 
-const Topic topic("history", [](py::module_& m) {
+const Topic history_topic("history", [](py::module_& m) {
   m.def("weights", &weights, "scheme"_a, "order"_a, "count"_a, "first"_a = 0);
   m.def("modes", &modes, "scheme"_a, "order"_a, "first"_a, "last"_a, "tolerance"_a);
   m.def("plain_sum", &plain_sum, "weights"_a, "x"_a);

@@ -15,7 +15,7 @@ std::vector<std::string> instruction_sets() {
   return names;
 }
 
-const Topic topic("machine", [](py::module_& m) {
+const Topic machine_topic("machine", [](py::module_& m) {
   m.def("instruction_sets", &instruction_sets);
   m.def("instruction_set", [] { return instruction_sets()[static_cast<int>(current_isa())]; });
   m.def("set_instruction_set", [](const std::string& name) {

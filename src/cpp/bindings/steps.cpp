@@ -38,7 +38,7 @@ Output integrate(double order, const Input& widths, const Input& heights) {
   return result;
 }
 
-const Topic topic("steps", [](py::module_& m) {
+const Topic steps_topic("steps", [](py::module_& m) {
   m.def(
       "has_equal_steps",
       [](const Input& times, double step, double step_error, double drift_error) {

@@ -48,7 +48,7 @@ void check_room(const HistoryStream& stream, std::size_t count) {
 }
 
 // The methods keep the GIL, which makes a stream safe to share between Python threads.
-const Topic topic("stream", [](py::module_& m) {
+const Topic stream_topic("stream", [](py::module_& m) {
   m.attr("api") = py::capsule(&api, "api");
   py::class_<HistoryStream>(m, "Stream")
       .def(py::init<HistoryPlan>(), "plan"_a)

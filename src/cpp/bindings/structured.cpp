@@ -127,7 +127,7 @@ void solve_into(const StructuredFactor& factor, const Input& rhs, Output& out) {
   factor.solve(from.data(), to, count, check_signals);
 }
 
-const Topic topic("structured", [](py::module_& m) {
+const Topic structured_topic("structured", [](py::module_& m) {
   py::class_<StructuredFactor>(m, "Factor")
       .def_property_readonly("inertia",
                              [](const StructuredFactor& factor) {
