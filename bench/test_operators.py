@@ -58,9 +58,20 @@ def test_a_million_samples(benchmark, role):
     assert run_gl(benchmark, role, 10**6, fftconvolve) < 1e-12
 
 
+@each_role
+def test_all_cores(benchmark, role):
+    threads = fv.get_threads()
+    label(benchmark, f"GL derivative on {threads} threads, 10⁶ samples", role, "one thread")
+    fv.set_threads(threads if role == "ours" else 1)
+    try:
+        assert run_gl(benchmark, "ours", 10**6, None) < 1e-12
+    finally:
+        fv.set_threads(threads)
+
+
 @pytest.mark.benchmark(max_time=0.3, min_rounds=3)
 @each_role
-@pytest.mark.parametrize("n", [256, 512, 1024, 4096, 30_000, 10**5, 10**7])
+@pytest.mark.parametrize("n", [256, 300, 512, 1024, 4096, 30_000, 2**16, 300_000, 10**7])
 def test_every_size(benchmark, role, n):
     peers = {"scipy.signal.fftconvolve": fftconvolve}
     if n <= 4096:

@@ -95,29 +95,9 @@ def test_bad_arguments(arguments):
         fv.HistorySum(*arguments)
 
 
-USER_MODULE = """
-from pyfracvar.fast cimport HistoryMatrix, HistorySum, gl_weights
-
-def relax(HistorySum derivative, double[::1] out):
-    cdef Py_ssize_t i
-    with nogil:
-        for i in range(out.shape[0]):
-            out[i] = (1 - derivative.c_past()) / (derivative.c_weight() + 1)
-            derivative.c_push(out[i])
-
-def apply(double order, double[::1] x, double[::1] out, bint transposed):
-    cdef HistoryMatrix matrix = HistoryMatrix(order, x.shape[0], 0.01)
-    with nogil:
-        matrix.apply(&x[0], &out[0], transposed)
-
-def weights(double order, double[::1] out):
-    with nogil:
-        gl_weights(order, out.shape[0], &out[0])
-"""
-
-
-def test_cython_code_compiles_against_the_package(tmp_path, monkeypatch):
-    (tmp_path / "user_module.pyx").write_text(USER_MODULE)
+def test_the_manuals_cython_code_compiles_against_the_package(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[2] / "docs/cython.md").read_text("utf-8")
+    (tmp_path / "user_module.pyx").write_text(page.split("```cython\n")[1].split("```")[0])
     subprocess.run(
         [sys.executable, "-m", "Cython.Build.Cythonize", "-3", "-i", "user_module.pyx"],
         cwd=tmp_path,
@@ -130,7 +110,7 @@ def test_cython_code_compiles_against_the_package(tmp_path, monkeypatch):
     out = np.empty(len(X))
     user_module.relax(fv.HistorySum(0.5, 0.01), out)
     np.testing.assert_allclose(fv.derivative(out, 0.01, 0.5, scheme="gl") + out, 1, rtol=1e-13)
-    user_module.apply(0.5, X, out, True)
+    user_module.apply(0.5, 0.01, X, out, True)
     assert np.array_equal(out, fv.derivative(X, 0.01, 0.5, scheme="gl", side="right"))
     user_module.weights(0.5, out)
     assert out[:4].tolist() == [1, -1 / 2, -1 / 8, -1 / 16]

@@ -102,9 +102,21 @@ def test_steps_that_are_equal_up_to_rounding(t, step, instruction_set):
 @pytest.mark.parametrize("position", range(1, 20))
 def test_one_time_out_of_step_is_noticed(position, instruction_set):
     t = np.arange(20.0)
-    t[position] += 1e-8
+    t[position] += 2.0**-27
     with pytest.raises(fv.ProblemError, match=rf"equal steps.*t\[{position}\]"):
         fv.derivative(t, t, 0.5, scheme="gl", side="right")
+
+
+@pytest.mark.parametrize("decimals", [5, 6, 10, 12])
+@pytest.mark.parametrize("start", [0, -0.4, 12])
+def test_gl_takes_times_that_a_file_has_rounded(decimals, start):
+    x = np.linspace(1, 2, 301)
+    t = [float(f"{start + i / 300:.{decimals}f}") for i in range(301)]
+    expected = fv.derivative(x, 1 / 300, 0.5, scheme="gl")
+    np.testing.assert_allclose(fv.derivative(x, t, 0.5, scheme="gl"), expected, rtol=1e-13)
+    t[150] += 3 * 10.0**-decimals
+    with pytest.raises(fv.ProblemError, match=r"equal steps.*t\[150\]"):
+        fv.derivative(x, t, 0.5, scheme="gl")
 
 
 def test_coarse_times_that_drift_are_not_equal_steps():

@@ -1,11 +1,11 @@
-"""The values of fv.derivative and fv.integral, against closed forms and sums done by hand."""
+"""The values of fv.derivative and fv.integral, against closed forms and plain sums."""
 
 import math
 
 import mpmath as mp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import pyfracvar as fv
@@ -82,6 +82,24 @@ def test_gl_is_not_circular():
     result = fv.derivative(T[::200] ** 3, T[::200], 0.6, scheme="gl")
     assert result.shape == (101,)
     assert result[0] == 0
+    errors = [
+        2.012608032117907 - fv.derivative(T[::k] ** 3, T[::k], 0.6, scheme="gl")[-1]
+        for k in (200, 20, 2)
+    ]
+    # The leading error is (α h / 2) D^(α+1) t³.
+    np.testing.assert_allclose(errors, [1.8 * h / math.gamma(2.4) for h in T[[200, 20, 2]]], 1e-2)
+
+
+def test_a_negative_order_points_to_the_integral():
+    with pytest.raises(fv.ProblemError, match=r"fv\.integral with order 0\.5"):
+        fv.derivative(T**2 - 1, T, -0.5)
+
+
+def test_a_pole_at_the_terminal_is_named():
+    with np.errstate(divide="ignore"):
+        values = 1 / T
+    with pytest.raises(fv.ProblemError, match=r"values\[0\] is inf"):
+        fv.derivative(values, T, 0.5)
 
 
 def test_test_functions_of_the_paper():
@@ -98,6 +116,7 @@ def test_test_functions_of_the_paper():
 
 
 @given(st.floats(0.01, 3), st.sampled_from(["left", "right"]))
+@example(0.5, "left")
 def test_gl_integral_inverts_the_derivative(order, side):
     x, options = [1, 2, 4, 7, 0], {"scheme": "gl", "side": side}
     back = fv.integral(fv.derivative(x, 0.1, order, **options), 0.1, order, **options)
@@ -244,3 +263,26 @@ def test_whole_orders_are_exact_on_polynomials_up_to_the_ends(order, power):
     t = np.linspace(0, 1, 12) ** power
     result = fv.derivative(t ** (order + 1), t, order)
     np.testing.assert_allclose(result, math.factorial(order + 1) * t, atol=1e-9)
+
+
+@pytest.mark.parametrize("scheme", ["l1", "gl"])
+@pytest.mark.parametrize(
+    ("order", "sound", "swamped", "dtype"),
+    [(3.5, 1000, 100_000, float), (6.5, 50, 1000, complex), (1.9, 200, 500_000, np.float32)],
+)
+def test_a_result_that_rounding_swamps_comes_with_a_warning(scheme, order, sound, swamped, dtype):
+    def error(n):
+        x = np.exp(np.linspace(0, 1, n + 1)).astype(dtype)
+        result = fv.derivative(x, 1 / n, order, kind="caputo", scheme=scheme)
+        return abs(result[-5:] / of_exponential(order, True) - 1).max()
+
+    assert error(sound) < 0.2
+    with pytest.warns(RuntimeWarning, match="rounding") as caught:
+        assert error(swamped) > 1
+    assert caught[0].filename == __file__
+
+
+def test_a_quick_signal_on_short_steps_does_not_warn():
+    phase = np.linspace(0, 1000, 100_001)
+    result = fv.derivative(np.sin(phase), phase[1], 4)
+    np.testing.assert_allclose(result[5:-5], np.sin(phase[5:-5]), atol=1e-3)

@@ -4,6 +4,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,8 @@ from pyfracvar.operators.arguments import check_choice, signed_order, whole_numb
 from pyfracvar.operators.grids import Grid, make_grid
 from pyfracvar.operators.samples import as_numbers, check_finite
 from pyfracvar.operators.schemes import DERIVATIVES, INTEGRALS, Known
+
+_TOLERATED_ROUNDING = 0.05
 
 
 def derivative(
@@ -47,6 +50,9 @@ def derivative(
     Returns:
         An array of the input's shape. At the terminal, "l1" and "diethelm" give the limit, which
         for Riemann–Liouville and Hadamard is ±inf unless the signal starts from rest.
+
+    Warns:
+        RuntimeWarning: If the steps are so short for the order that rounding swamps the result.
     """
     order = _positive_order(order, "integral")
     check_choice(kind, "kind", ("riemann-liouville", "caputo", "hadamard"))
@@ -56,11 +62,9 @@ def derivative(
     known = None
     if terminal_derivatives is not None:
         known = _terminal_derivatives(terminal_derivatives, order, caputo, side)
-    # A sample that is not finite spoils the last value, unless the scheme forgets or skips it.
-    forgets = order % 1 < 1e-50 or scheme == "shifted-gl"
     return _apply(
         lambda x, grid, given: method(x, grid, order, caputo, given),
-        values, t, kind, side, axis, known, forgets,
+        values, t, order, kind, side, scheme, axis, known,
     )  # fmt: skip
 
 
@@ -90,7 +94,7 @@ def integral(
     check_choice(scheme, "the scheme of an integral", INTEGRALS)
     method = INTEGRALS[scheme]
     return _apply(
-        lambda x, grid, _: method(x, grid, order), values, t, kind, side, axis, None, order < 1e-15
+        lambda x, grid, _: method(x, grid, order), values, t, -order, kind, side, scheme, axis, None
     )
 
 
@@ -122,13 +126,17 @@ def _apply(
     method: Callable[[Array, Grid, Known], Array],
     values: Any,
     t: Any,
+    order: float,
     kind: str,
     side: str,
+    scheme: str,
     axis: int,
     known: NDArray[Any] | None,
-    forgets: bool,
 ) -> NDArray[Any]:
-    """Runs a scheme with time on the last axis, from the terminal on, and on real numbers."""
+    """Runs a scheme with time on the last axis, from the terminal on, and on real numbers.
+
+    `order` is negative for an integral.
+    """
     check_choice(side, "side", ("left", "right"))
     x = samples = as_numbers(values, "values")
     if x.ndim == 0:
@@ -140,8 +148,9 @@ def _apply(
     if x.shape[-1] == 0:
         raise ProblemError("values has no samples along its axis")
     backward = side == "right"
-    grid = make_grid(t, x.shape[-1], kind == "hadamard", backward)
-    if forgets:
+    grid = make_grid(t, x.shape[-1], kind == "hadamard", backward, scheme in ("gl", "shifted-gl"))
+    # A sample that is not finite spoils the last value, unless the scheme forgets or skips it.
+    if scheme == "shifted-gl" or (order % 1 < 1e-50 if order > 0 else order > -1e-15):
         check_finite(samples, "values")
 
     def run(part: NDArray[Any], given: NDArray[Any] | None) -> Array:
@@ -163,7 +172,32 @@ def _apply(
         result.imag = run(x.imag, None if known is None else known.imag)
     else:
         result = np.ascontiguousarray(run(x, known))
+    if order >= 1:
+        _warn_of_rounding(x, result, grid, order)
     return np.moveaxis(result, -1, axis) if moved else result
+
+
+def _warn_of_rounding(x: NDArray[Any], result: NDArray[Any], grid: Grid, order: float) -> None:
+    """A derivative magnifies the rounding of the samples by up to (2 / step)^order.
+
+    That is harmless if it is small beside the result, or beside the derivative of a signal that
+    changes by its own size over the interval, which excuses a result that is rightly near 0.
+    """
+    n = x.shape[-1]
+    digits = 24 if x.dtype.char in "fF" else 53
+    if n < 2 or order * math.log2(2 * n) - digits < math.log2(_TOLERATED_ROUNDING):
+        return
+    some = slice(1, None, 1 + n // 64)
+    gain = (2 / np.median(grid.widths(n - 1)[:: some.step])) ** order
+    rounding = np.median(abs(x[..., some]), axis=-1) * 2.0**-digits * gain
+    if np.any(rounding > _TOLERATED_ROUNDING * np.median(abs(result[..., some]), axis=-1)):
+        warnings.warn(
+            f"at order {order:g} and these steps, the rounding of the samples can make up "
+            f"{_TOLERATED_ROUNDING:.0%} of the derivative or more; use fewer samples"
+            + (", or compute them in float64" if digits < 53 else ""),
+            RuntimeWarning,
+            stacklevel=5,
+        )
 
 
 def _per_signal(known: Array | None, x: Array) -> Known:

@@ -94,8 +94,11 @@ class EqualSteps:
 Grid = EqualSteps | UnequalSteps
 
 
-def make_grid(t: Any, n: int, logarithmic: bool, backward: bool) -> Grid:
-    """The grid of n samples, from their times or their step."""
+def make_grid(t: Any, n: int, logarithmic: bool, backward: bool, needs_equal: bool) -> Grid:
+    """The grid of n samples, from their times or their step.
+
+    Times that a file has rounded are taken at their word, unless the scheme `needs_equal` steps.
+    """
     times = None if isinstance(t, float) else as_numbers(t, "t")
     if times is None or times.ndim == 0:
         step = real_number(t, "the step t")
@@ -123,6 +126,8 @@ def make_grid(t: Any, n: int, logarithmic: bool, backward: bool) -> Grid:
     if step := _common_step(times, last - first, max(abs(first), abs(last)), epsilon):
         return EqualSteps(step, backward)
     _check_increasing(times)
+    if needs_equal and (step := _step_before_rounding(times)):
+        return EqualSteps(step, backward)
     return _unequal_grid(np.diff(times), False, backward)
 
 
@@ -147,6 +152,23 @@ def _common_step(times: Array, length: float, size: float, epsilon: float) -> fl
     # Times that were made by adding up steps gather a rounding with each of them.
     drift = rounding + min(len(times) * _EPSILON * size, step / 100)
     return step if steps.has_equal_steps(times, step, min(rounding, 0.3 * step), drift) else 0.0
+
+
+def _step_before_rounding(times: Array) -> float:
+    """The step if the times are equal steps rounded to some decimal place, and otherwise 0.
+
+    That place must be at most a hundredth of the step: coarser times may well be truly unequal.
+    """
+    step, size = (times[-1] - times[0]) / (len(times) - 1), max(abs(times[0]), abs(times[-1]))
+    if not 1e-200 < step < 1e200:
+        return 0.0
+    slack = 4 * _EPSILON * size
+    for place in range(math.floor(math.log10(step)) - 2, math.ceil(math.log10(slack)), -1):
+        unit = 10.0**place
+        if abs(times - np.rint(times / unit) * unit).max() <= slack:
+            equal = steps.has_equal_steps(times, step, unit + slack, unit + slack)
+            return float(step) if equal else 0.0
+    return 0.0
 
 
 def _check_increasing(times: NDArray[Any]) -> None:

@@ -47,7 +47,7 @@ def diethelm(x: Array, grid: Grid, order: float, caputo: bool, known: Known) -> 
     if order == 1:
         result[..., 0] = result[..., 1]
     elif not caputo:
-        grid.add_power(result, x[..., 0], -order)
+        grid.add_power(result, _sample(x, 0), -order)
         result[..., 0] = _terminal_limit(x, grid, order)
     elif order > 1:
         grid.add_power(result, -_at_terminal(x, grid, order, known)[1], 1 - order)
@@ -83,7 +83,7 @@ def gl_integral(x: Array, grid: Grid, order: float) -> Array:
 def trapezoid(x: Array, grid: Grid, order: float) -> Array:
     """The exact integral of the piecewise linear interpolant. Second order."""
     result = grid.interpolant(x, -order)
-    grid.add_power(result, x[..., 0], order)
+    grid.add_power(result, _sample(x, 0), order)
     return result
 
 
@@ -91,11 +91,16 @@ DERIVATIVES = {"l1": l1, "diethelm": diethelm, "gl": gl, "shifted-gl": shifted_g
 INTEGRALS = {"trapezoid": trapezoid, "gl": gl_integral}
 
 
+def _sample(x: Array, index: int) -> Array:
+    """Of one signal this is a scalar, whose arithmetic is far quicker than a 0-d array's."""
+    return x[..., index][()]
+
+
 def _equal(grid: Grid) -> EqualSteps:
     if not isinstance(grid, EqualSteps):
         raise ProblemError(
             f"Grünwald–Letnikov schemes need equal steps, but {grid.describe()}; "
-            "leave scheme out, or resample"
+            "leave scheme out, or pass the step as t if the times are only rounded"
         )
     return grid
 
@@ -122,8 +127,8 @@ def _terminal_limit(x: Array, grid: Grid, order: float) -> Array:
     An estimate of x⁽ᵏ⁾(a) is seldom exactly 0. It counts if one more sample changes it by less
     than half, and x(a) counts unless it is rounding beside the first difference, like sin(π).
     """
-    value = x[..., 0]
-    counts = abs(value) > 1e-8 * abs(x[..., 1] - value)
+    value = _sample(x, 0)
+    counts = abs(value) > 1e-8 * abs(_sample(x, 1) - value)
     limit = np.where(counts, value * reciprocal_gamma(1 - order) * np.inf, 0.0)
     for k in range(1, math.ceil(order)):
         rough = taylor_coefficients(x, grid, k, k + 1)[k]
