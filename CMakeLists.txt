@@ -14,7 +14,8 @@ find_package(pybind11 CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
 if(PYFRACVAR_SANITIZE)
-  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g1)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -Og -g1)
+  add_compile_definitions(FRACVAR_EMULATE_VECTORS)
   add_link_options(-fsanitize=address,undefined)
 endif()
 

@@ -157,7 +157,9 @@ class Panel {
     for (int m = 0; m < modes; m += columns) {
       // A block takes the mode z = high + low to z + decay z + gain. All of that goes to `low`,
       // which is so small in a slow mode that the rounding of 1 + decay does no harm.
-      const auto lost = [&](int at) { return load<W>(&tables_.decay[at]) * load<W>(state.high + at); };
+      const auto lost = [&](int at) {
+        return load<W>(&tables_.decay[at]) * load<W>(state.high + at);
+      };
       Tile<R> tile(lost(m), lost(m + W));
       tile.multiply(moments_[0], rank, &tables_.excite[m], most_modes,
                     tables_.depth[m + columns - 1]);

@@ -6,7 +6,9 @@
 namespace fracvar {
 
 Isa best_isa() {
-#if defined(__x86_64__)
+#if defined(FRACVAR_EMULATE_VECTORS)
+  return Isa::avx512;
+#elif defined(__x86_64__)
   __builtin_cpu_init();
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return Isa::portable;
   const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&

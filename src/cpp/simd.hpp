@@ -39,10 +39,20 @@ inline void store(T* to, Vec<W, T> value) {
   std::memcpy(to, &value, sizeof value);
 }
 
+#if defined(FRACVAR_EMULATE_VECTORS)
+// For the sanitizers, under which the inlined kernels take many minutes to compile. Every width
+// runs on the portable instructions, so all of them are checked on any processor.
+template <class Kernel>
+void dispatch(Kernel&& kernel) {
+  if (current_isa() == Isa::avx512) return kernel(Width<8>{});
+  if (current_isa() == Isa::avx2) return kernel(Width<4>{});
+  kernel(Width<2>{});
+}
+#else
 #if defined(__x86_64__)
 template <class Kernel>
-__attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"), flatten)) void run_avx512(
-    Kernel& kernel) {
+__attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"),
+               flatten)) void run_avx512(Kernel& kernel) {
   kernel(Width<8>{});
 }
 
@@ -65,5 +75,6 @@ void dispatch(Kernel&& kernel) {
 #endif
   run_portable(kernel);
 }
+#endif
 
 }  // namespace fracvar
