@@ -2,8 +2,9 @@
 
 On the unit interval, with local variables w(τ) and scalars p:
 
-    minimise ∫ cost(w, p, τ)   subject to   equation(w, p, τ) = 0   (less gain · I^γ source, in a link)
-                                            ∫ condition(w, p, τ) = 0,   and bounds on w and p.
+    minimise    ∫ cost(w, p, τ)
+    subject to  equation(w, p, τ) = 0   (less gain · I^γ source, in a link),
+                ∫ condition(w, p, τ) = 0,   and bounds on w and p.
 
 Terms that do not depend on τ are their own integrals, so terminal costs and end conditions need
 no form of their own. Rows number the unknowns of the optimality system: the variables, a

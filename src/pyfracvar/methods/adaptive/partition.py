@@ -19,7 +19,7 @@ def _graded(levels: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """`widths` sum to 1. `foci` marks the edges to grade toward: both ends, and kinks of the data."""
+    """`widths` sum to 1. `foci` marks the edges to grade toward: the ends, and kinks of data."""
 
     widths: Array
     foci: np.ndarray

@@ -37,6 +37,7 @@ class EqualSteps:
     def __init__(self, n: int, scheme: str) -> None:
         self.nodes, self.scheme, self.weights = n, scheme, 1 / n
         self.touches_end = scheme == "gl"
+        self.sturdy_ends = 0, n - 1
 
     def places(self) -> tuple[Array, Array]:
         lag = 0.0 if self.touches_end else 0.5
@@ -103,6 +104,8 @@ class GradedCells:
     def __init__(self, cells: Cells) -> None:
         self.cells, self.nodes, self.weights = cells, cells.nodes, cells.weights
         self.places = cells.places
+        # The outermost nodes that can bear a point force: rounding in it is divided by the weight.
+        self.sturdy_ends = np.flatnonzero(cells.weights > 1e-6)[[0, -1]].tolist()
         self._kernels: dict[float, GalerkinIntegral] = {}
 
     def kernel(self, order: float) -> GalerkinIntegral:

@@ -62,7 +62,7 @@ class Transcription:
             matrix=partial(mesh.matrix, form.size, couplings),
             links=[(link.row, link.source, link.gain) for link in form.links],
             held=[
-                (mesh.nodes - 1 if link.forward else 0, link.output)
+                (mesh.sturdy_ends[link.forward], link.output)
                 for link in form.links
                 if link.far is not None
             ],
