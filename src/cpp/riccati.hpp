@@ -81,18 +81,19 @@ class RiccatiFactorSweep {
 };
 
 // A solve is a backward sweep over all nodes and then a forward one, each with an object of its
-// own. `carry` passes 2p numbers a node from the first to the second.
+// own. They work in place on `ports`, which has 2p rows with a number for each node.
 class RiccatiSolveSweep {
  public:
-  explicit RiccatiSolveSweep(const Riccati& riccati);
+  RiccatiSolveSweep(const Riccati& riccati, double* ports);
 
-  // reduced[port][lane] is [A B]ᵀ (S − A Π₀ Aᵀ)⁻¹ b.
-  void backward(const Lanes& lanes, const double* const* reduced, double* carry);
-  // Finds f, at forces[port * kLanes + lane], such that x = (S − A Π₀ Aᵀ)⁻¹ (b − [A B] f).
-  void forward(const Lanes& lanes, const double* carry, double* forces);
+  // Takes [A B]ᵀ (S − A Π₀ Aᵀ)⁻¹ b.
+  void backward(NodeIndex first, NodeIndex last);
+  // Leaves f such that x = (S − A Π₀ Aᵀ)⁻¹ (b − [A B] f).
+  void forward(NodeIndex first, NodeIndex last);
 
  private:
   const Riccati& riccati_;
+  double* ports_;
   std::vector<double> state_;
 };
 

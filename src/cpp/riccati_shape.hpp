@@ -89,6 +89,18 @@ struct Shape {
             all << 32};
   }
 
+  // Asks for what a sweep in this direction will need some kilobytes on.
+  void prefetch(NodeIndex node, int direction) const {
+    const int width = p() * m();
+    const NodeIndex ahead = node + direction * (2 + 1024 / width);
+    if (ahead < 0 || ahead >= nodes_) return;
+    const Gains at = gains(ahead);
+    const int count = ~at.mask ? width / 2 : width;
+    const double* words = at.words + (at.shift ? count : 0);
+    for (int i = 0; i < count; i += 8) __builtin_prefetch(words + i);
+    for (int i = 0; i < 4 * p() * p(); i += 8) __builtin_prefetch(small(ahead).delta + i);
+  }
+
   NodeIndex compact_from;
 
  private:

@@ -1,6 +1,5 @@
 // Both sweeps are bound by the latency from one node to the next. They take the long sums over the
 // modes before the newest node has been added, and add its share, which is a scalar, afterwards.
-#include "lane_program.hpp"
 #include "riccati_shape.hpp"
 
 namespace fracvar {
@@ -26,8 +25,8 @@ struct State {
 
 // With σ = Vᵀ q:  [x_A x_B] = [A B]ᵀ D⁻¹ (b − A σ),  q ← R (q + U x_B − W x_A).
 template <class S>
-void sweep_backward(const S s, const Riccati& riccati, const Lanes lanes,
-                    const double* const* reduced, double* carry, double* saved) {
+void sweep_backward(const S s, const Riccati& riccati, NodeIndex first, NodeIndex last,
+                    double* ports, double* saved) {
   constexpr int L = S::L;
   using V = typename S::V;
   const int p = s.p(), m = s.m();
@@ -36,22 +35,25 @@ void sweep_backward(const S s, const Riccati& riccati, const Lanes lanes,
   auto& q = state.modes;
   auto& sigma = state.ports;
   Local<S::P> force(p), x_source(p), x_target(p);
-  for (int lane = lanes.last - 1; lane >= lanes.first; --lane) {
-    const NodeIndex node = lanes.base + lane;
+  for (NodeIndex node = last - 1; node >= first; --node) {
+    s.prefetch(node, -1);
+    const auto port = [&, nodes = riccati.nodes](int k) -> double& {
+      return ports[k * nodes + node];
+    };
     const auto small = s.small(node);
     const auto gains = s.gains(node);
     for (int k = 0; k < p; ++k) {
       force[k] = sigma[k];
-      for (int c = 0; c < p; ++c) force[k] -= small.delta[k * p + c] * reduced[c][lane];
+      for (int c = 0; c < p; ++c) force[k] -= small.delta[k * p + c] * port(c);
     }
     for (int k = 0; k < p; ++k) {
-      double source = reduced[k][lane], target = reduced[p + k][lane];
+      double source = port(k), target = port(p + k);
       for (int c = 0; c < p; ++c) {
         source -= small.h_source[k * p + c] * force[c];
         target -= small.h_target[c * p + k] * force[c];
       }
-      carry[node * 2 * p + k] = sigma[k];
-      carry[node * 2 * p + p + k] = x_source[k] = source;
+      port(k) = sigma[k];
+      port(p + k) = x_source[k] = source;
       x_target[k] = target;
     }
     for (int k = 0; k < p; ++k) {
@@ -73,8 +75,8 @@ void sweep_backward(const S s, const Riccati& riccati, const Lanes lanes,
 // With ζ = Uᵀ z and ω = Wᵀ z:  x_A gains Aᵀ D⁻¹ (A ω − B ζ),  z ← R (z + V x_A).
 // The state holds z = R (modes + V x_A) with the x_A of the node before.
 template <class S>
-void sweep_forward(const S s, const Riccati& riccati, const Lanes lanes, const double* carry,
-                   double* forces, double* saved) {
+void sweep_forward(const S s, const Riccati& riccati, NodeIndex first, NodeIndex last,
+                   double* ports, double* saved) {
   constexpr int L = S::L;
   using V = typename S::V;
   const int p = s.p(), m = s.m();
@@ -83,8 +85,11 @@ void sweep_forward(const S s, const Riccati& riccati, const Lanes lanes, const d
   auto& z = state.modes;
   auto& x_source = state.ports;
   Local<S::P> zeta(p), omega(p);
-  for (int lane = lanes.first; lane < lanes.last; ++lane) {
-    const NodeIndex node = lanes.base + lane;
+  for (NodeIndex node = first; node < last; ++node) {
+    s.prefetch(node, 1);
+    const auto port = [&, nodes = riccati.nodes](int k) -> double& {
+      return ports[k * nodes + node];
+    };
     const auto small = s.small(node);
     const auto gains = s.gains(node);
     for (int c = 0; c < p; ++c) {
@@ -104,35 +109,35 @@ void sweep_forward(const S s, const Riccati& riccati, const Lanes lanes, const d
       zeta[k] = S::sum(sum) + u_sum[k] * x_source[k];
     }
     for (int k = 0; k < p; ++k) {
-      double value = carry[node * 2 * p + p + k];
+      double value = port(p + k);
       for (int c = 0; c < p; ++c) {
         value = value - small.h_target[k * p + c] * zeta[c] + small.h_source[k * p + c] * omega[c];
       }
       x_source[k] = value;
     }
     for (int k = 0; k < p; ++k) {
-      double value = carry[node * 2 * p + k] - omega[k];
+      double value = port(k) - omega[k];
       for (int c = 0; c < p; ++c) value -= small.delta[k * p + c] * x_source[c];
-      forces[k * kLanes + lane] = value;
-      forces[(p + k) * kLanes + lane] = zeta[k];
+      port(k) = value;
+      port(p + k) = zeta[k];
     }
   }
 }
 
 }  // namespace
 
-RiccatiSolveSweep::RiccatiSolveSweep(const Riccati& riccati)
-    : riccati_(riccati), state_(riccati.modes() + riccati.couplings) {}
+RiccatiSolveSweep::RiccatiSolveSweep(const Riccati& riccati, double* ports)
+    : riccati_(riccati), ports_(ports), state_(riccati.modes() + riccati.couplings) {}
 
-void RiccatiSolveSweep::backward(const Lanes& lanes, const double* const* reduced, double* carry) {
+void RiccatiSolveSweep::backward(NodeIndex first, NodeIndex last) {
   dispatch_shape(riccati_, [&](auto shape) {
-    sweep_backward(shape, riccati_, lanes, reduced, carry, state_.data());
+    sweep_backward(shape, riccati_, first, last, ports_, state_.data());
   });
 }
 
-void RiccatiSolveSweep::forward(const Lanes& lanes, const double* carry, double* forces) {
+void RiccatiSolveSweep::forward(NodeIndex first, NodeIndex last) {
   dispatch_shape(riccati_, [&](auto shape) {
-    sweep_forward(shape, riccati_, lanes, carry, forces, state_.data());
+    sweep_forward(shape, riccati_, first, last, ports_, state_.data());
   });
 }
 

@@ -2,11 +2,9 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 
-#if defined(__x86_64__)
-#include <xmmintrin.h>
-#endif
+#include "pipeline.hpp"
+#include "structured_registers.hpp"
 
 namespace fracvar {
 namespace {
@@ -15,107 +13,9 @@ namespace {
 constexpr double kLargestReusedMultiplier = 1e3;
 // So many of the latest pivot orders are tried before a new one is sought.
 constexpr std::size_t kRecentOrders = 4;
-constexpr NodeIndex kNumbersPerThread = 1 << 15;
 constexpr std::size_t kNumbersForFreshPages = 1 << 21;
 
-// Fast modes decay into denormal numbers, on which x86 processors are very slow. This flushes them
-// to zero while it lives, except around the calls of the poll, which it also spaces out.
-class Pace {
- public:
-  Pace(const Poll& poll, const Riccati& riccati, int size)
-      : poll_(poll),
-        interval_(1 + (1 << 20) / (size * size + riccati.modes() * (riccati.couplings + 8))) {
-    flush(true);
-  }
-  ~Pace() { flush(false); }
-
-  // Call once for each kLanes nodes.
-  void step() {
-    if ((steps_ += 8) < interval_) return;
-    steps_ = 0;
-    flush(false);
-    poll_();
-    flush(true);
-  }
-
- private:
-#if defined(__x86_64__)
-  void flush(bool on) const { _mm_setcsr(on ? saved_ | 0x8040 : saved_); }
-  unsigned saved_ = _mm_getcsr();
-#else
-  void flush(bool) const {}
-#endif
-  const Poll& poll_;
-  int interval_, steps_ = 0;
-};
-
-// The lanes of the nodes first <= i < last in the group of kLanes nodes that holds `node`.
-Lanes lanes_around(NodeIndex node, NodeIndex first, NodeIndex last) {
-  const NodeIndex base = node / kLanes * kLanes;
-  return {base, int(std::max(first, base) - base), int(std::min(last, base + kLanes) - base)};
-}
-
-// The processor does not follow so many short streams by itself.
-inline void prefetch_group(const double* vector, int size, NodeIndex nodes, NodeIndex base) {
-  if (base < 0 || base + kLanes > nodes) return;
-  for (int row = 0; row < size; ++row) {
-    for (int i = 0; i < kLanes; i += 8) __builtin_prefetch(vector + row * nodes + base + i);
-  }
-}
-
-inline void copy_lanes(const Lanes& lanes, const double* from, double* to) {
-  std::copy(from + lanes.first, from + lanes.last, to + lanes.first);
-}
-
 }  // namespace
-
-// Runs one of the programs of a run on one group of nodes after another.
-class StructuredFactor::Registers {
- public:
-  explicit Registers(const StructuredFactor& factor) : factor_(factor) {}
-
-  double* operator[](int index) const { return storage_.data() + index * kLanes; }
-  const double* const* outputs() const { return outputs_.data(); }
-
-  void prepare(const Run& run, const LaneProgram& program) {
-    const BlockPattern& pattern = factor_.pattern_;
-    const auto fill = [&](int index, double value) { std::fill_n((*this)[index], kLanes, value); };
-    if (storage_.size() < std::size_t(program.registers) * kLanes) {
-      storage_ = Buffer(program.registers * kLanes);
-      std::fill_n(storage_.data(), storage_.size(), 0.0);
-      fill(BlockPattern::kOne, 1.0);
-      for (int row = 0; row < pattern.size; ++row) {
-        fill(pattern.scale_register(row), factor_.scale_[row]);
-      }
-    }
-    int index = pattern.uniform_register(0);
-    for (double value : factor_.uniform_values(run)) fill(index++, value);
-    execute(program.setup, storage_.data());
-    program_ = &program;
-    outputs_.clear();
-    for (int output : program.outputs) outputs_.push_back((*this)[output]);
-  }
-
-  void load_rhs(const Lanes& lanes, const double* rhs) {
-    for (int row = 0; row < factor_.pattern_.size; ++row) {
-      copy_lanes(lanes, rhs + row * factor_.nodes_ + lanes.base,
-                 (*this)[factor_.pattern_.rhs_register(row)]);
-    }
-  }
-
-  void run(NodeIndex base) {
-    const BlockPattern& pattern = factor_.pattern_;
-    std::copy_n(factor_.varying_values(base), pattern.varying.size() * kLanes,
-                (*this)[pattern.varying_register(0)]);
-    execute(program_->body, storage_.data());
-  }
-
- private:
-  const StructuredFactor& factor_;
-  Buffer storage_;
-  const LaneProgram* program_ = nullptr;
-  std::vector<const double*> outputs_;
-};
 
 // Eliminates the nodes from the last to the first, and cuts them into runs.
 class StructuredFactor::Builder {
@@ -250,16 +150,16 @@ StructuredFactor::StructuredFactor(const NodeMatrix& matrix, const std::vector<M
   // Clearing fresh pages takes a third as long as the elimination, so a second thread does it.
   const bool helped = thread_count() > 1 && riccati_.gains.size() > kNumbersForFreshPages;
   std::atomic<bool> over = false;
-  run_in_parallel(1 + helped, [&](int thread) {
-    if (thread == 1) return populate(over);
+  run_until_failure(1 + helped, [&](int thread, const std::atomic<bool>& failed) {
+    if (thread == 1) return populate([&] { return over || failed; });
     eliminate_nodes(matrix, most_negative, least_negative_per_node, poll);
     over = true;
   });
 }
 
-void StructuredFactor::populate(const std::atomic<bool>& over) const {
+void StructuredFactor::populate(const std::function<bool()>& over) const {
   constexpr NodeIndex step = 1 << 14;
-  for (NodeIndex last = nodes_; last > 0 && !over; last -= step) {
+  for (NodeIndex last = nodes_; last > 0 && !over(); last -= step) {
     const NodeIndex first = std::max<NodeIndex>(last - step, 0);
     riccati_.populate(first, last);
     varying_.populate(first * pattern_.varying.size(), last * pattern_.varying.size());
@@ -268,7 +168,8 @@ void StructuredFactor::populate(const std::atomic<bool>& over) const {
 
 void StructuredFactor::eliminate_nodes(const NodeMatrix& matrix, NodeIndex most_negative,
                                        int least_negative_per_node, const Poll& poll) {
-  Pace pace(poll, riccati_, pattern_.size);
+  const Poll paced = every(1 + kWorkBetweenPolls / (kLanes * work_a_node(riccati_.modes())), poll);
+  const FlushDenormals flush(true);
   Builder builder(*this, matrix);
   while (builder.remaining() > 0) {
     const NodeIndex least = builder.negative() + builder.remaining() * least_negative_per_node;
@@ -277,7 +178,7 @@ void StructuredFactor::eliminate_nodes(const NodeMatrix& matrix, NodeIndex most_
       return;
     }
     if (!builder.advance()) break;
-    pace.step();
+    paced();
   }
   const NodeIndex left = builder.remaining() * pattern_.size;
   inertia_ = {unknowns() - left - builder.negative(), builder.negative(), left};
@@ -302,63 +203,12 @@ std::vector<double> StructuredFactor::uniform_values(const Run& run) const {
   return values;
 }
 
+NodeIndex StructuredFactor::work_a_node(int passes) const {
+  return size() * size() + NodeIndex{passes} * riccati_.modes() * (riccati_.couplings + 2);
+}
+
 double* StructuredFactor::varying_values(NodeIndex base) const {
   return varying_.data() + base * pattern_.varying.size();
-}
-
-void StructuredFactor::solve_one(const double* rhs, double* out, const Poll& poll) const {
-  const bool coupled = riccati_.couplings > 0;
-  Pace pace(poll, riccati_, pattern_.size);
-  Registers registers(*this);
-  const Buffer carry(nodes_ * pattern_.ports.size());
-
-  RiccatiSolveSweep backward(riccati_);
-  for (auto run = runs_.begin(); coupled && run != runs_.end(); ++run) {
-    registers.prepare(*run, run->programs->reduce);
-    for (NodeIndex node = run->last - 1; node >= run->first; pace.step()) {
-      const Lanes lanes = lanes_around(node, run->first, run->last);
-      registers.load_rhs(lanes, rhs);
-      registers.run(lanes.base);
-      prefetch_group(rhs, size(), nodes_, lanes.base - 2 * kLanes);
-      backward.backward(lanes, registers.outputs(), carry.data());
-      node = lanes.base - 1;
-    }
-  }
-
-  RiccatiSolveSweep forward(riccati_);
-  for (auto run = runs_.rbegin(); run != runs_.rend(); ++run) {
-    registers.prepare(*run, run->programs->expand);
-    for (NodeIndex node = run->first; node < run->last; pace.step()) {
-      const Lanes lanes = lanes_around(node, run->first, run->last);
-      prefetch_group(rhs, size(), nodes_, lanes.base + 2 * kLanes);
-      if (coupled) forward.forward(lanes, carry.data(), registers[pattern_.port_register(0)]);
-      registers.load_rhs(lanes, rhs);
-      if (out != rhs) prefetch_group(out, size(), nodes_, lanes.base + 2 * kLanes);
-      registers.run(lanes.base);
-      for (int row = 0; row < pattern_.size; ++row) {
-        copy_lanes(lanes, registers.outputs()[row], out + row * nodes_ + lanes.base);
-      }
-      node = lanes.base + kLanes;
-    }
-  }
-}
-
-void StructuredFactor::solve(const double* rhs, double* out, NodeIndex count,
-                             const Poll& poll) const {
-  if (!complete_) {
-    std::fill_n(out, count * unknowns(), std::numeric_limits<double>::quiet_NaN());
-    return;
-  }
-  const int threads =
-      unknowns() < kNumbersPerThread ? 1 : std::clamp<NodeIndex>(count, 1, thread_count());
-  const Poll no_poll = [] {};
-  // One vector for each thread at a time, so that an interrupt waits for one solve at most.
-  for (NodeIndex first = 0; first < count; first += threads) {
-    run_in_parallel(std::min<NodeIndex>(threads, count - first), [&](int thread) {
-      const NodeIndex offset = (first + thread) * unknowns();
-      solve_one(rhs + offset, out + offset, thread == 0 ? poll : no_poll);
-    });
-  }
 }
 
 }  // namespace fracvar

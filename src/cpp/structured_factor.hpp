@@ -1,7 +1,7 @@
 // Block L D Lᵀ of a NodeMatrix in linear time, with its inertia. riccati.hpp has the mathematics.
 #pragma once
 
-#include <atomic>
+#include <functional>
 #include <map>
 #include <vector>
 
@@ -44,14 +44,17 @@ class StructuredFactor {
   };
   class Registers;
   class Builder;
+  class BlockSolver;
 
   void eliminate_nodes(const NodeMatrix& matrix, NodeIndex most_negative,
                        int least_negative_per_node, const Poll& poll);
-  void populate(const std::atomic<bool>& over) const;
+  void populate(const std::function<bool()>& over) const;
+  // Roughly, the multiply-adds for so many passes over the modes.
+  NodeIndex work_a_node(int passes) const;
   // The part of the blocks that the nodes of a run share, at the positions of the pattern.
   std::vector<double> uniform_values(const Run& run) const;
   double* varying_values(NodeIndex base) const;
-  void solve_one(const double* rhs, double* out, const Poll& poll) const;
+  void solve_one(const double* rhs, double* out, int threads, const Poll& poll) const;
 
   NodeIndex nodes_;
   BlockPattern pattern_;
