@@ -12,6 +12,15 @@
 // nodes shares a shift Π₀, their blocks S − A Π₀ Aᵀ are condensed to T = [A B]ᵀ (…)⁻¹ [A B] in
 // parallel, and H follows from T and δ = Π − Π₀ by Woodbury's identity. The run ends where that
 // would lose digits or change the inertia.
+//
+// If all nodes have the same block, the change of P from node to node keeps the rank p that it has
+// at first, and P itself is not needed (Chandrasekhar's recurrences). With that change as L M Lᵀ,
+// from L = R U and M = H_BB, and with N = M Lᵀ V and the next node's H':
+//
+//   W ← W + L N,   L ← R (L − [−W U] H_A Vᵀ L),   M ← M + N H'_AA Nᵀ.
+//
+// That is linear in the modes. It does not forget its rounding errors, so only a compact factor,
+// which has fewer digits anyway, takes it.
 #pragma once
 
 #include <cstdint>
@@ -51,6 +60,7 @@ struct Riccati {
 
   NodeIndex nodes;
   int couplings;
+  bool low_rank;            // Whether Chandrasekhar's recurrences serve.
   std::vector<int> starts;  // The first mode of each coupling, then the count: multiples of 4.
   std::vector<double> r;
   std::vector<double> u;      // R U, with its columns run together.
@@ -76,8 +86,8 @@ class RiccatiFactorSweep {
  private:
   Riccati& riccati_;
   Isa isa_;                    // The layout of P depends on it.
-  std::vector<double> state_;  // Π, and the H of the last node.
-  Buffer vectors_;             // W, R W and room for a third such matrix; then P.
+  std::vector<double> state_;  // Π, the H of the last node, M and N.
+  Buffer vectors_;             // W, R W, and R P R V or L; then P.
 };
 
 // A solve is a backward sweep over all nodes and then a forward one, each with an object of its

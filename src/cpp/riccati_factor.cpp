@@ -49,7 +49,7 @@ inline void for_vectors(int first, int last, Body body) {
 // P is symmetric, so only its L×L blocks on and below the diagonal are kept. Vector k of the
 // block at (a, b) holds P(a + (l ^ k), b + l) in lane l: then the sums of its rows, like those of
 // its columns, need no transposition. Each block is followed by the products r r that decay it.
-template <class S>
+template <class S, bool kLowRank>
 class Stepper {
   static constexpr int L = S::L, P = S::P, M = S::M;
   using V = typename S::V;
@@ -69,9 +69,13 @@ class Stepper {
     exchange(state, [](double& own, double& saved) { own = saved; });
     int lane = lanes.last;
     for (; lane > lanes.first && find_h(t, lane - 1, shift); --lane) {
-      apply_pending();
+      if constexpr (!kLowRank) apply_pending();
       keep(lanes.base + lane - 1);
-      look_ahead();
+      if constexpr (kLowRank) {
+        add_change(lanes.base + lane == riccati_.nodes);
+      } else {
+        look_ahead();
+      }
     }
     exchange(state, [](double& own, double& saved) { saved = own; });
     return lane;
@@ -87,6 +91,7 @@ class Stepper {
   void exchange(double* state, Copy copy) {
     for (int i = 0; i < p() * p(); ++i) copy(pi[i], *state++);
     for (int i = 0; i < 4 * p() * p(); ++i) copy(pending_h[i], *state++);
+    for (int i = 0; i < p() * p(); ++i) copy(middle[i], *state++), copy(reach[i], *state++);
   }
 
   // With κ = I − T_AA δ: the source rows of H are κ⁻¹ times those of T, and
@@ -163,7 +168,7 @@ class Stepper {
     }
     const auto gains = s.gains(node);
     for (int i = 0; i < p() * m(); i += L) gains.set(i, load<L>(rw + i));
-    for (int i = 0; i < 4 * p() * p(); ++i) pending_h[i] = h_[i];
+    for (int i = 0; !kLowRank && i < 4 * p() * p(); ++i) pending_h[i] = h_[i];
   }
 
   // The modes from `a` on, which belong to coupling k, of R [−W U] times a column of 2p numbers.
@@ -188,6 +193,50 @@ class Stepper {
           sum += value;
         }
         if (k >= l) pi[k * p() + l] = pi[l * p() + k] = S::sum(sum);
+      }
+    }
+  }
+
+  // The next W and Π by Chandrasekhar's recurrences. L is in `sums`, M is `middle` and N `reach`.
+  void add_change(bool first) {
+    const int p = this->p();
+    for (int i = 0; first && i < p; ++i) {
+      for (int a = s.begin(i); a < s.end(i); ++a) sums[i * m() + a] = u[a];
+      for (int j = 0; j < p; ++j) middle[i * p + j] = h(p + i, p + j);
+    }
+    for (int i = 0; i < p; ++i) {
+      for (int k = 0; k < p; ++k) {
+        double value = -0.0;
+        for (int l = 0; l < p; ++l) value += reach[i * p + l] * h(l, k);
+        for (int j = 0; j < p; ++j) middle[i * p + j] += value * reach[j * p + k];
+        V sum = -V{};
+        for (int a = s.begin(k); a < s.end(k); a += L) sum += load<L>(sums + (i * m() + a));
+        seen[k * p + i] = S::sum(sum);
+      }
+    }
+    for (int i = 0; i < p * p; ++i) {
+      reach[i] = -0.0;
+      for (int c = 0; c < p; ++c) reach[i] += middle[i / p * p + c] * seen[i % p * p + c];
+    }
+    for (int k = 0; k < p; ++k) {
+      for (int l = 0; l <= k; ++l) {
+        for (int c = 0; c < p; ++c) pi[k * p + l] += seen[k * p + c] * reach[c * p + l];
+        pi[l * p + k] = pi[k * p + l];
+      }
+    }
+    for (int c = 0; c < p; ++c) {
+      for (int i = 0; i < 2 * p; ++i) {
+        column[i] = -0.0;
+        for (int k = 0; k < p; ++k) column[i] += h(i, k) * seen[k * p + c];
+      }
+      for (int k = 0; k < p; ++k) {
+        for (int a = s.begin(k); a < s.end(k); a += L) {
+          const V value = load<L>(sums + (c * m() + a));
+          for (int l = 0; l < p; ++l) {
+            store<L>(w + (l * m() + a), load<L>(w + (l * m() + a)) + value * reach[c * p + l]);
+          }
+          store<L>(sums + (c * m() + a), load<L>(r + a) * value - times(a, k, column + 0));
+        }
       }
     }
   }
@@ -246,6 +295,7 @@ class Stepper {
   Local<P * P> pi{p() * p()}, delta{p() * p()}, w_sum{p() * p()};
   Local<P * P> kappa{p() * p()}, comparison{p() * p()};
   Local<4 * P * P> h_{4 * p() * p()}, pending_h{4 * p() * p()};
+  Local<P * P> middle{p() * p()}, reach{p() * p()}, seen{p() * p()};  // M, N and Vᵀ L
   Local<2 * P> column{2 * p()};
   Local<P * L * L> x{p() * L * L};
 };
@@ -253,7 +303,12 @@ class Stepper {
 }  // namespace
 
 Riccati::Riccati(const NodeMatrix& matrix, const std::vector<ModeSum>& sums, bool compact)
-    : nodes(matrix.nodes), couplings(sums.size()), starts{0}, compact_from(compact ? 0 : nodes) {
+    : nodes(matrix.nodes),
+      couplings(sums.size()),
+      low_rank(compact && matrix.spikes.empty() &&
+               std::ranges::none_of(matrix.entries, &Entry::values)),
+      starts{0},
+      compact_from(compact ? 0 : nodes) {
   for (int k = 0; k < couplings; ++k) {
     for (std::size_t i = 0; i < sums[k].rates.size(); ++i) {
       r.push_back(std::exp(-sums[k].rates[i]));
@@ -277,7 +332,7 @@ void Riccati::populate(NodeIndex first, NodeIndex last) const {
 RiccatiFactorSweep::RiccatiFactorSweep(Riccati& riccati)
     : riccati_(riccati),
       isa_(current_isa()),
-      state_(5 * riccati.couplings * riccati.couplings),
+      state_(7 * riccati.couplings * riccati.couplings),
       vectors_(std::size_t(riccati.modes()) * (3 * riccati.couplings + riccati.modes() + 4)) {
   const int L = isa_ == Isa::portable ? 2 : 4;
   double* out = std::fill_n(vectors_.data(), 3 * riccati.couplings * riccati.modes(), 0.0);
@@ -294,9 +349,13 @@ RiccatiFactorSweep::RiccatiFactorSweep(Riccati& riccati)
 int RiccatiFactorSweep::advance(const Lanes& lanes, const double* const* t, const double* shift) {
   if (current_isa() != isa_) throw std::runtime_error("the instruction set changed mid-call");
   int lowest = lanes.first;
-  dispatch_shape(riccati_, [&](auto shape) {
-    lowest = Stepper(shape, riccati_, vectors_.data()).advance(lanes, t, shift, state_.data());
-  });
+  const auto run = [&]<bool kLowRank>() {
+    dispatch_shape(riccati_, [&]<class S>(S shape) {
+      lowest = Stepper<S, kLowRank>(shape, riccati_, vectors_.data())
+                   .advance(lanes, t, shift, state_.data());
+    });
+  };
+  riccati_.low_rank ? run.operator()<true>() : run.operator()<false>();
   return lowest;
 }
 

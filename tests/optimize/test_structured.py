@@ -55,13 +55,13 @@ def integral(order, nodes):
     return Toeplitz("gl", -order, nodes, float(nodes) ** -order)
 
 
-def random_structure(seed):
+def random_structure(seed, constant=False):
     """Sparse indefinite blocks with zero diagonals, whose varying entries change sign."""
     rng = np.random.default_rng(seed)
     nodes, size = int(rng.choice([1, 2, 7, 64, 65, 129])), int(rng.integers(2, 7))
 
     def value():
-        return rng.normal(size=nodes) if rng.random() < 0.4 else rng.normal()
+        return rng.normal(size=nodes) if rng.random() < 0.4 and not constant else rng.normal()
 
     def pair():
         return (int(i) for i in rng.choice(size, 2, replace=False))
@@ -74,7 +74,7 @@ def random_structure(seed):
         for _ in range(seed % 5)
     ]
     spikes = [(rng.integers(nodes), *pair(), rng.normal()) for _ in range(seed % 3)]
-    return nodes, size, entries, couplings, spikes
+    return nodes, size, entries, couplings, [] if constant else spikes
 
 
 def control(nodes, *, order=0.8, control_cost=1.0, state_cost=1.0, rate=-1.0, spikes=()):
@@ -110,6 +110,16 @@ def test_inertia_and_solves_of_random_structures(seed, instruction_set):
     rhs = np.random.default_rng(seed).normal(size=(2, size, nodes))
     for x, b in zip(factor.solve(rhs), rhs, strict=True):
         assert backward_error(expected, x, b) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_blocks_that_are_the_same_at_all_nodes(seed, instruction_set):
+    nodes, size, *_ = structure = random_structure(seed, constant=True)
+    expected = reference(*structure, column=mode_column(False))
+    factor = StructuredMatrix(*structure).factor(np.ones(size))
+    assert factor.inertia == inertia_of(expected)
+    rhs = np.random.default_rng(seed).normal(size=(size, nodes))
+    assert backward_error(expected, factor.solve(rhs), rhs) < 1e-6
 
 
 @pytest.mark.parametrize("nodes", [1, 2, 5, 63, 150])
