@@ -1,9 +1,10 @@
 """The indirect method that expands in integer-order derivatives."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import sympy
 
 from pyfracvar.errors import ProblemError
@@ -13,6 +14,7 @@ from pyfracvar.methods.indirect.driver import checked_tolerance, solve_statement
 from pyfracvar.methods.indirect.jets import SIGMA, Chain
 from pyfracvar.methods.indirect.statement import Statement
 from pyfracvar.model.conditions import Conditions, euler_lagrange
+from pyfracvar.model.orders import highest_derivatives
 from pyfracvar.model.problem import Problem
 from pyfracvar.operators.arguments import whole_number
 from pyfracvar.results.solution import Solution
@@ -43,15 +45,25 @@ class IntegerExpansion:
     def solve(self, problem: Problem, guess: Any, progress: bool) -> Solution:
         statement = Statement(problem, "IntegerExpansion", self._expand)
         _settle_order(statement, self.terms)
-        return solve_statement(statement, self.tol, guess, progress)
+        solution = solve_statement(statement, self.tol, guess, progress)
+        for key in statement.limits:
+            _check_limit(statement, solution, key)
+        return solution
 
     def classical_problem(self, problem: Problem) -> Problem:
         """The expanded problem, which has derivatives up to order N."""
         return with_integer_derivatives(problem, self.terms)
 
     def boundary_value_problem(self, problem: Problem) -> Conditions:
-        """The Euler–Lagrange equation of the expanded problem."""
-        return euler_lagrange(self.classical_problem(problem))
+        """The Euler–Lagrange equation of the expanded problem, with the conditions that the
+        problem gives. The derivatives that the expansion adds get no transversality condition."""
+        classical, highest = self.classical_problem(problem), highest_derivatives(problem)
+        added = [
+            function.diff(problem.time, k)
+            for function in problem.functions
+            for k in range(highest[function].count, highest[function].count + self.terms)
+        ]
+        return euler_lagrange(classical, held=added)
 
     def _expand(
         self, statement: Statement, chain: Chain, level: int, order: sympy.Rational, caputo: bool
@@ -86,7 +98,7 @@ def _settle_order(statement: Statement, terms: int) -> None:
     # only a condition at the far end tells the solution that the expansion is meant to describe.
     supplied = sum(gap.has(*added) for gap in far) if added else 0
     if supplied < len(added):
-        missing = 2 * (len(added) - supplied)
+        missing = 2 * len(added) - supplied - min(len(statement.limits), len(added))
     else:
         missing = given + len(added) - len(far) if couples_ends else 0
     if missing > 0:
@@ -94,10 +106,31 @@ def _settle_order(statement: Statement, terms: int) -> None:
         raise ProblemError(
             f"with terms={terms} the Euler–Lagrange equations have order {order}, and the problem's "
             f"conditions do not determine them: {missing} {'is' if missing == 1 else 'are'} "
-            "missing. Use fv.Moments, fv.Spectral or fv.Direct, which need no more"
+            "missing. Give the derivatives at the ends, or use fv.Moments, fv.Spectral or "
+            "fv.Direct, which need no more"
         )
     for chain, top in tops.items():
         chain.top = top
+
+
+def _check_limit(statement: Statement, solution: Solution, key: sympy.Expr) -> None:
+    """The equation is singular at the terminal, and its bounded solution takes no value for a high
+    derivative there. It may have that value of its own accord."""
+    problem, frame = statement.problem, replace(statement.frame, b=solution.final_time)
+    gap = key - (problem.final if frame.mirrored else problem.initial)[key]
+    sigma = np.logspace(0, -8, 33)
+    times = frame.times(sigma, 1 - sigma)
+    size = np.abs(solution(key, times[:5])).max()
+    size += np.abs(solution(key.expr, times)).max() / (frame.b - frame.a) ** key.derivative_count
+    # Rounding grows toward the terminal, so any one decade of σ may show the limit.
+    decades = np.lib.stride_tricks.sliding_window_view(np.abs(solution(gap, times[4:])), 5)
+    if not decades.max(axis=1).min() <= 1e-3 * size:
+        raise ProblemError(
+            f"the expanded problem has no solution with {gap} = 0 at the terminal, where its "
+            f"equation is singular: the other conditions determine it, and give {key} = "
+            f"{solution(key, times[20]):.6g} at t = {times[20]:.10g}. Drop that condition, or use "
+            "fv.Moments, fv.Spectral or fv.Direct without it"
+        )
 
 
 def _highest_level(chain: Chain, expression: sympy.Expr) -> int:

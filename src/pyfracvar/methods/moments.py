@@ -12,7 +12,7 @@ from pyfracvar.expansions import moment_coefficients
 from pyfracvar.methods.indirect.classical import with_moments
 from pyfracvar.methods.indirect.driver import checked_tolerance, solve_statement
 from pyfracvar.methods.indirect.jets import SIGMA, Chain, Memory
-from pyfracvar.methods.indirect.statement import Statement
+from pyfracvar.methods.indirect.statement import Statement, refuse
 from pyfracvar.model.conditions import Conditions, hamiltonian_system
 from pyfracvar.model.problem import Problem
 from pyfracvar.operators.arguments import whole_number
@@ -43,6 +43,12 @@ class Moments:
 
     def solve(self, problem: Problem, guess: Any, progress: bool) -> Solution:
         statement = Statement(problem, "Moments", self._expand)
+        for key in statement.limits:
+            refuse(
+                "Moments",
+                f"a value of {key} at the terminal of the operators, where only derivatives below "
+                "the highest order can be held",
+            )
         return solve_statement(statement, self.tol, guess, progress)
 
     def classical_problem(self, problem: Problem) -> Problem:

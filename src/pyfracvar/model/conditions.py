@@ -1,6 +1,6 @@
 """The necessary conditions of optimality, as SymPy equations."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -61,7 +61,7 @@ class Conditions(Sequence[sympy.Rel]):
         return f"$${sympy.latex(self)}$$"
 
 
-def euler_lagrange(problem: Problem) -> Conditions:
+def euler_lagrange(problem: Problem, *, held: Iterable[sympy.Expr] = ()) -> Conditions:
     """The Euler–Lagrange equation of each function, in the order of `problem.functions`.
 
     For L(t, x, ẋ, Dᵅx) with a left derivative it is
@@ -69,11 +69,12 @@ def euler_lagrange(problem: Problem) -> Conditions:
         ∂L/∂x − d/dt ∂L/∂ẋ + (the right Riemann–Liouville derivative of ∂L/∂Dᵅx) = 0.
 
     Dynamics and constraints join L with multipliers, and follow as further equations.
+    The functions and derivatives in `held` count as given at both ends, whatever their values.
     """
     system = _System(problem)
     varied = system.variation().add(system.hamiltonian - system.left_sides)
     equations = [_equation(varied.interior[function], 0) for function in problem.functions]
-    return system.conditions([*equations, *system.equalities], varied)
+    return system.conditions([*equations, *system.equalities], varied, held)
 
 
 def hamiltonian_system(problem: Problem) -> Conditions:
@@ -121,7 +122,8 @@ class _System:
         highest = highest_derivatives(problem)
         keys = [*self._controls, *problem.dynamics]
         for key, (left, right) in zip(keys, self.dynamics.items(), strict=True):
-            state = max(unknowns(left), key=lambda function: highest[function].value)
+            driven = sympy.Tuple(*(q for q in quantities(left) if q not in problem.functions))
+            state = max(unknowns(driven) or unknowns(left), key=lambda f: highest[f].value)
             costate = self._multiplier(key, f"lambda_{state.name}", varies=True)
             self.hamiltonian += costate * right
             self.left_sides += costate * left
@@ -202,12 +204,14 @@ class _System:
             return sympy.Subs(expression, time, place)
         return value
 
-    def conditions(self, equations: list[sympy.Eq], varied: Variation) -> Conditions:
-        problem = self.problem
+    def conditions(
+        self, equations: list[sympy.Eq], varied: Variation, held: Iterable[sympy.Expr] = ()
+    ) -> Conditions:
+        problem, held = self.problem, set(held)
         boundary, transversality = [], []
         for end, keyword in enumerate(("initial", "final")):
             cost = without_whole_orders(problem.terminal_cost, problem) if end else sympy.S.Zero
-            fixed = set()
+            fixed = set(held)
             for key, value in getattr(problem, keyword).items():
                 left, right = (without_whole_orders(side, problem) for side in (key, value))
                 boundary.append(_equation(self._at(left, end), self._at(right, end)))

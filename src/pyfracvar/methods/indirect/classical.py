@@ -9,6 +9,7 @@ import sympy
 from pyfracvar.expansions import integer_coefficients, moment_coefficients
 from pyfracvar.methods.indirect.jets import exact
 from pyfracvar.methods.indirect.statement import check_class, refuse
+from pyfracvar.model.orders import highest_derivatives
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.symbols import Caputo, FractionalOperator, unknowns
 from pyfracvar.model.variation import fresh_name
@@ -47,7 +48,7 @@ class _Classical:
         """A new function with this derivative in the distance and this value at the terminal."""
         if (key := (slope, start)) not in self._states:
             if len(self.problem.functions) > 1 and stem[0] in "IVW":
-                stem += unknowns(operator.function)[0].name
+                stem += f"_{unknowns(operator.function)[0].name}"
             name = fresh_name(stem, self.problem, [state.name for state in self._states.values()])
             state = self._states[key] = sympy.Function(name)(self.problem.time)
             speed = self.distance(operator).diff(self.problem.time)
@@ -67,7 +68,13 @@ class _Classical:
             start = start.subs(self.problem.time, terminal)
         return start * self.distance(operator) ** (k - order) / math.gamma(k + 1 - order)
 
-    def build(self, expand: Callable[[FractionalOperator, sympy.Rational], sympy.Expr]) -> Problem:
+    def build(
+        self,
+        expand: Callable[[FractionalOperator, sympy.Rational], sympy.Expr],
+        raises_order: bool = False,
+    ) -> Problem:
+        """Dynamics whose order is raised lack initial values, and so become constraints."""
+
         def replaced(operator: FractionalOperator) -> sympy.Expr:
             order = exact(self.problem.value(operator.order))
             if order.is_Integer and not operator.is_integral:
@@ -87,6 +94,10 @@ class _Classical:
             *("constraints", "integrals"),
         ):
             keywords[name] = rewritten(keywords[name])
+        if raises_order:
+            equations = keywords.pop("dynamics").items()
+            keywords["constraints"] += tuple(sympy.Eq(*pair, evaluate=False) for pair in equations)
+            keywords["dynamics"] = {}
         for name, added in (("dynamics", self.dynamics), *self.conditions.items()):
             keywords[name] |= added
         return Problem(**keywords)
@@ -131,4 +142,5 @@ def with_integer_derivatives(problem: Problem, terms: int) -> Problem:
         count = math.ceil(order) if isinstance(operator, Caputo) else 0
         return value - sum(classical.start_term(operator, k, order) for k in range(count))
 
-    return classical.build(expand)
+    highest = highest_derivatives(problem).values()
+    return classical.build(expand, any(d.value % 1 and d.count < terms for d in highest))

@@ -10,13 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.integrate import solve_bvp
 
-from pyfracvar._arrays import Array
+from pyfracvar._arrays import Array, require_memory
 from pyfracvar.methods.indirect.costs import Cost
-from pyfracvar.methods.indirect.pontryagin import Pontryagin, interpolate
+from pyfracvar.methods.indirect.mesh import JUMP_CELL, subdivided
+from pyfracvar.methods.indirect.pontryagin import Faded, Pontryagin, interpolate
 from pyfracvar.methods.indirect.state_space import StateSpace
 
 _BODY = -7.0  # sizes are measured where τ is above this, away from the terminal
-_ROUNDS = 24
+_ROUNDS = 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +40,18 @@ class Stalled(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Collocation:
-    """`decay` is the power of σ at which an error made near the terminal dies away."""
+    """`decay` is the power of σ at which an error made near the terminal dies away.
+
+    `fading` is, for each state and costate, the power of σ by which the solver divides it.
+    `report` is given the result of each solve.
+    """
 
     space: StateSpace
     running: Cost
     ends: Cost
-    report: Callable[[int], None]
+    report: Callable[[Iterate], None]
     decay: float = 1.0
+    fading: Array | None = None
 
     @property
     def most_nodes(self) -> int:
@@ -75,12 +81,8 @@ class Collocation:
                     raise Stalled("Newton's method does not converge", iterate)
                 continue
             mesh, defect = iterate.mesh, np.inf
-            steps = np.diff(mesh)
-            # A short cell at a jump, or one next to the terminal, adds little to the error.
-            residuals *= np.minimum(1, 1e4 * steps)
-            residuals *= np.clip(30 * np.exp(self.decay * mesh[1:] / 3), 1e-4, 1)
-            if residuals.max() <= tolerance:
-                return replace(iterate, residual=float(residuals.max()))
+            if iterate.residual <= tolerance:
+                return iterate
             # A layer that is not resolved yet makes the residual large everywhere.
             most = 12 if residuals.max() < 1e-2 else 3
             parts = np.ceil(np.cbrt(residuals / (0.6 * tolerance))).clip(1, most).astype(int)
@@ -94,28 +96,58 @@ class Collocation:
     ) -> tuple[Iterate, Array, float]:
         """Solve on the iterate's mesh. Gives each cell's residual, and Newton's own defect."""
         mesh, column = iterate.mesh, scale[:, None]
-        system = self.system(iterate, scale)
-        self.report(mesh.size)
+        count = len(scale)
+        require_memory(
+            100.0 * mesh.size * count**2,
+            f"a boundary value problem of {count} equations on {mesh.size} nodes",
+            "use fewer terms, or fv.Spectral",
+        )
+        system: Pontryagin | Faded = self.system(iterate, scale)
+        if self.fading is not None:
+            system = Faded(self.system(iterate, scale), self.fading, mesh[0])
+
+        def units(tau: Array) -> Array:
+            return column if self.fading is None else column * np.exp(np.outer(self.fading, tau))
+
         found = solve_bvp(
             system.slope,
             system.conditions,
             mesh,
-            iterate.y(mesh) / column,
+            iterate.y(mesh) / units(mesh),
             fun_jac=system.jacobian,
             bc_jac=system.conditions_jacobian,
             tol=tolerance,
             max_nodes=mesh.size,
         )
-        controls = system.ports(mesh, found.y)[0][self.space.outputs :]
         if found.status == 2 or not np.isfinite(found.sol.c).all():
             raise Stalled("Newton's method met a singular or infinite system", iterate)
-        middle = (mesh[1:] + mesh[:-1]) / 2
+        controls = system.ports(mesh, found.y)[0][self.space.outputs :]
+        steps, middle = np.diff(mesh), (mesh[1:] + mesh[:-1]) / 2
+        # A short cell at a jump, or one next to the terminal, adds little to the error.
+        shares = np.where(steps < 2 * JUMP_CELL, 0, np.minimum(1, 1e4 * steps))
+        shares *= np.clip(30 * np.exp(self.decay * mesh[1:] / 3), 1e-4, 1)
         slope = system.slope(middle, found.sol(middle))
         size = 1 + np.abs(slope) + np.abs(found.y[:, 1:])
-        gaps = np.abs(found.sol(middle, 1) - slope) / size * np.minimum(1, 1e4 * np.diff(mesh))
+        gaps = np.abs(found.sol(middle, 1) - slope) / size * shares
         ends = system.conditions(found.y[:, 0], found.y[:, -1]) / (1 + np.abs(found.y[:, 0]).max())
-        result = Iterate(mesh, lambda tau: found.sol(tau) * column, controls)
-        return result, found.rms_residuals, float(max(gaps.max(), np.abs(ends).max()))
+        residuals = found.rms_residuals * shares
+        result = Iterate(
+            mesh, lambda tau: found.sol(tau) * units(tau), controls, float(residuals.max())
+        )
+        self.report(result)
+        return result, residuals, float(max(gaps.max(), np.abs(ends).max()))
+
+    def with_fading(self, start: Iterate) -> "Collocation":
+        """Where the cost of a control vanishes like σᵏ at the terminal, so do the costates that
+        steer it. They are held divided by that power, or their rounding would become the control."""
+        n, tau = self.space.size, np.array([-30.0, -20.0])
+        gains = np.abs(self.system(start).jacobian(tau, start.y(tau))[:n, n:])
+        fading = np.zeros(2 * n)
+        for block in self.space.blocks.values():
+            inner, outer = gains[block, block].max(axis=(0, 1), initial=0)
+            if 0.3 < (power := np.log(inner / outer) / 10) < 10:
+                fading[n:][block] = round(power, 2)
+        return replace(self, fading=fading) if fading.any() else self
 
     def _scale(self, iterate: Iterate) -> Array:
         """One size for the states of each function and one for their costates, whatever the units.
@@ -143,12 +175,6 @@ class Collocation:
                 half[block] = half[block].max(initial=0)
             half[half <= 1e-14 * half.max()] = half.max() or 1
         return scale
-
-
-def subdivided(mesh: Array, parts: np.ndarray) -> Array:
-    """The mesh with each cell cut into its number of equal parts."""
-    counts = np.r_[0, np.cumsum(parts)]
-    return np.interp(np.arange(counts[-1] + 1), counts, mesh)
 
 
 def on_mesh(iterate: Iterate, mesh: Array) -> Iterate:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyfracvar.methods.indirect.collocation import Collocation, Iterate
-from pyfracvar.methods.indirect.start import graded_mesh
+from pyfracvar.methods.indirect.mesh import graded_mesh
 
 
 def extremum(collocation: Collocation, iterate: Iterate) -> str:

@@ -1,26 +1,34 @@
 """From an expanded problem to the solution of its boundary value problem."""
 
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
 
-from pyfracvar._arrays import Array, require_memory
+from pyfracvar._arrays import Array
 from pyfracvar.errors import ConvergenceError, ProblemError, UnboundedError
+from pyfracvar.methods.direct import Direct
 from pyfracvar.methods.indirect.collocation import Collocation, Iterate, Stalled, on_mesh
 from pyfracvar.methods.indirect.costs import CompiledCost, EasedCost
 from pyfracvar.methods.indirect.curvature import extremum
-from pyfracvar.methods.indirect.output import build_solution
+from pyfracvar.methods.indirect.output import Output
 from pyfracvar.methods.indirect.pontryagin import interpolate
 from pyfracvar.methods.indirect.start import first_iterate
 from pyfracvar.methods.indirect.state_space import state_space
 from pyfracvar.methods.indirect.statement import Statement, refuse
+from pyfracvar.methods.progress import monitoring
 from pyfracvar.operators.arguments import real_number
+from pyfracvar.optimize.iterate import Monitor, logger
 from pyfracvar.results.solution import Solution
 
 _COARSE = 1e-3  # the tolerance while the solution is still being looked for
 _CONTINUATION_STEPS = 40
+_ROUGH_STEPS = 200
+_MOST_WORK = 2e7  # continuation stops after Jacobians with this many entries in all
 _WANTED = {"minimize": "minimum", "maximize": "maximum"}
 _STEEPEST_GROWTH = 0.94
 
@@ -32,13 +40,13 @@ def checked_tolerance(tol: Any) -> float:
 
 
 def solve_statement(statement: Statement, tolerance: float, guess: Any, progress: bool) -> Solution:
-    with np.errstate(all="ignore"), tqdm(disable=not progress, unit=" solves") as bar:
-        return _Solve(statement, bar).run(guess, tolerance)
+    with np.errstate(all="ignore"), monitoring(progress) as monitor:
+        return _Solve(statement, monitor).run(guess, tolerance)
 
 
 class _Solve:
-    def __init__(self, statement: Statement, bar: tqdm) -> None:
-        self.statement, self.bar = statement, bar
+    def __init__(self, statement: Statement, monitor: Monitor) -> None:
+        self.statement, self.monitor = statement, monitor
         self.space = space = state_space(statement)
         if not space.size:
             refuse(statement.method, "a problem with no derivative or integral to expand")
@@ -53,22 +61,20 @@ class _Solve:
         ends = CompiledCost(statement.ends, space.ports, space.outputs)
         self.quadratic = running.quadratic and ends.quadratic
         self.collocation = Collocation(space, running, ends, self._report)
-        self.solves = 0
+        self.output = Output(statement, self.collocation)
+        self.work = 0
 
-    def _report(self, nodes: int) -> None:
-        require_memory(
-            100.0 * nodes * (2 * self.space.size) ** 2,
-            f"a boundary value problem of {2 * self.space.size} equations on {nodes} nodes",
-            "use fewer terms, or fv.Spectral",
-        )
-        self.solves += 1
-        self.bar.set_postfix(nodes=nodes, refresh=False)
-        self.bar.update()
+    def _report(self, iterate: Iterate) -> None:
+        self.work += iterate.mesh.size * (2 * self.space.size) ** 2
+        watched = self.monitor.bar is not None or logger.isEnabledFor(logging.INFO)
+        cost = self.output.cost(iterate) if watched else np.nan
+        self.monitor.iteration(iterate.mesh.size, cost, residual=iterate.residual)
 
     def run(self, guess: Any, tolerance: float) -> Solution:
         start = self._start(guess)
+        self.collocation = self.collocation.with_fading(start)
         try:
-            iterate = self._deepened(self._search(start))
+            iterate = self._deepened(self._search(start, guess))
             iterate = self.collocation.converge(iterate, tolerance)
         except Stalled as stalled:
             raise ConvergenceError(
@@ -81,8 +87,8 @@ class _Solve:
         return solution
 
     def _solution(self, iterate: Iterate, kind: str) -> Solution:
-        solution = build_solution(self.statement, self.collocation, iterate, kind)
-        solution.stats.update(iterations=self.solves)
+        solution = self.output.solution(iterate, kind)
+        solution.stats.update(iterations=self.monitor.iterations)
         return solution
 
     def _ports(self, iterate: Iterate) -> Array:
@@ -127,20 +133,35 @@ class _Solve:
     def _misses_goal(self, kind: str) -> bool:
         return kind not in ("undetermined", _WANTED.get(self.statement.problem.goal, kind))
 
-    def _search(self, start: Iterate) -> Iterate:
-        """Newton's method from the start, or else continuation from a convex problem."""
+    def _search(self, start: Iterate, guess: Any) -> Iterate:
+        """The first point of the wanted kind that an attempt finds, or else the first of any."""
         if self.quadratic:
             return self.collocation.converge(start, _COARSE)
-        try:
-            found = self.collocation.converge(start, _COARSE)
-        except Stalled:
-            return self._continue(start)
-        if not self._misses_goal(extremum(self.collocation, found)):
-            return found
-        try:
-            return self._continue(start)
-        except Stalled:
-            return found
+        found: list[Iterate] = []
+        failures = []
+        for attempt in self._attempts(start, guess):
+            try:
+                found.append(attempt())
+            except Stalled as stalled:
+                failures.append(stalled)
+            else:
+                if not self._misses_goal(extremum(self.collocation, found[-1])):
+                    return found[-1]
+        if not found:
+            raise failures[0]
+        return found[0]
+
+    def _attempts(self, start: Iterate, guess: Any) -> Iterator[Callable[[], Iterate]]:
+        """Newton's method, and then continuation from a convex problem. Both find any stationary
+        point, so they also start from a rough solution by a method that descends."""
+        yield partial(self.collocation.converge, start, _COARSE)
+        starts = [start]
+        with suppress(ConvergenceError, ProblemError):
+            rough = Direct(_ROUGH_STEPS, "midpoint").solve(self.statement.problem, guess)
+            starts.insert(0, self._start(rough))
+        if len(starts) > 1:
+            yield partial(self.collocation.converge, starts[0], _COARSE)
+        yield from (partial(self._continue, each) for each in starts)
 
     def _continue(self, start: Iterate) -> Iterate:
         true, dual, reference = self.collocation, self.space.is_multiplier, self._ports(start)
@@ -160,6 +181,8 @@ class _Solve:
         iterate = eased(1).converge(start, _COARSE)
         ease, ratio = 1.0, 0.0
         for _ in range(_CONTINUATION_STEPS):
+            if self.work > _MOST_WORK:
+                break
             try:
                 if ratio == 0:
                     return true.converge(iterate, _COARSE)

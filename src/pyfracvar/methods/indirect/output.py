@@ -7,77 +7,99 @@ import numpy as np
 import sympy
 
 from pyfracvar._arrays import Array
-from pyfracvar.methods.indirect.collocation import Collocation, Iterate, subdivided
+from pyfracvar.methods.indirect.collocation import Collocation, Iterate
 from pyfracvar.methods.indirect.costs import evaluator
 from pyfracvar.methods.indirect.high_jets import HighJets
+from pyfracvar.methods.indirect.mesh import subdivided
 from pyfracvar.methods.indirect.pontryagin import interpolate
 from pyfracvar.methods.indirect.statement import Statement
-from pyfracvar.results.curves import SampledCurves
+from pyfracvar.operators.cells import Cells, gauss
+from pyfracvar.results.curves import CellCurves
 from pyfracvar.results.solution import Solution, parameter_values
 
-_WIDEST_CELL = 0.1  # in τ: splines in t then follow any power of σ
+_POINTS = 5
+_WIDEST_CELL = 0.15  # in τ: polynomials in σ then follow any power of it
+_NEAREST = -32.0  # the first cell of the curves ends at this τ
 
 
-def build_solution(
-    statement: Statement, collocation: Collocation, iterate: Iterate, extremum: str
-) -> Solution:
-    space, problem, frame = collocation.space, statement.problem, statement.frame
-    system = collocation.system(iterate)
-    curves = statement.curves | statement.densities
-    high = HighJets(statement, space, sympy.Tuple(statement.lagrangian, *curves.values()))
-    symbols = [*space.ports, *high.symbols]
+class Output:
+    """Turns the iterates of one expanded problem into costs and solutions."""
 
-    def values_at(tau: Array) -> Array:
+    def __init__(self, statement: Statement, collocation: Collocation) -> None:
+        self._statement, self._collocation = statement, collocation
+        self._curves = statement.curves | statement.densities
+        wanted = sympy.Tuple(statement.lagrangian, *self._curves.values())
+        self._high = HighJets(statement, collocation.space, wanted)
+        symbols = [*collocation.space.ports, *self._high.symbols]
+        numbers = [statement.terminal_cost, statement.final_time, *statement.numbers.values()]
+        self._running = evaluator(symbols, [statement.lagrangian, *self._curves.values()])
+        self._numbers = evaluator(symbols, numbers)
+
+    def cost(self, iterate: Iterate) -> float:
+        def lagrangian(tau: Array) -> Array:
+            return self._running(tau, self._values(iterate, tau))[0]
+
+        return _integral(lagrangian, iterate.mesh) + self._at_far_end(iterate)[0]
+
+    def solution(self, iterate: Iterate, extremum: str) -> Solution:
+        statement = self._statement
+        _, final_time, *multipliers = self._at_far_end(iterate)
+        return Solution(
+            self._tabulated(iterate, final_time),
+            self.cost(iterate),
+            extremum,
+            stats={
+                "nodes": iterate.mesh.size,
+                "equations": 2 * self._collocation.space.size,
+                "residual": iterate.residual,
+            },
+            parameters=parameter_values(statement.problem),
+            time_name=statement.problem.time.name,
+            multipliers=dict(zip(statement.numbers, multipliers, strict=True)),
+        )
+
+    def _values(self, iterate: Iterate, tau: Array) -> Array:
         y = iterate.y(tau)
-        ports, _, hessian = system.ports(tau, y)
+        ports, _, hessian = self._collocation.system(iterate).ports(tau, y)
         if not np.isfinite(ports).all():  # a failed iterate keeps the controls that it had
-            ports[space.outputs :] = interpolate(tau, iterate.mesh, iterate.controls)
-        return np.vstack([ports, *high(tau, y, ports, hessian)])
+            controls = interpolate(tau, iterate.mesh, iterate.controls)
+            ports[self._collocation.space.outputs :] = controls
+        return np.vstack([ports, *self._high(tau, y, ports, hessian)])
 
-    far = np.zeros(1)
-    numbers = [statement.terminal_cost, statement.final_time, *statement.numbers.values()]
-    terminal_cost, final_time, *multipliers = evaluator(symbols, numbers)(far, values_at(far))[:, 0]
-    if final_time > frame.a:
-        frame = replace(frame, b=float(final_time))
+    def _at_far_end(self, iterate: Iterate) -> list[float]:
+        far = np.zeros(1)
+        return self._numbers(far, self._values(iterate, far))[:, 0].tolist()
 
-    # The nodes go as near the terminal as the times can tell apart.
-    mesh = subdivided(iterate.mesh, np.ceil(np.diff(iterate.mesh) / _WIDEST_CELL).astype(int))
-    terminal = 1 if frame.logarithmic else abs(frame.b if frame.mirrored else frame.a)
-    sigma = np.exp(mesh[mesh > np.log(1e-14 + 1e-13 * terminal / frame.length)])
-    sigma = np.r_[0, sigma]
-    times = np.unique(frame.times(sigma, 1 - sigma))
-    tau = np.minimum(np.log(frame.places(times)[0]), 0)
-    step = -1 if frame.mirrored else 1
-    tau, resting = tau[::step], np.maximum(tau[::step], mesh[0])
-    evaluate, values = evaluator(symbols, list(curves.values())), values_at(resting)
-    table = evaluate(tau, values)
-    table[:, :1] = np.where(
-        np.isnan(table[:, :1]), evaluate(resting[:1], values[:, :1]), table[:, :1]
-    )
-
-    lagrangian = evaluator(symbols, [statement.lagrangian])
-    cost = _integral(lambda tau: lagrangian(tau, values_at(tau))[0], iterate.mesh)
-    return Solution(
-        SampledCurves(times, dict(zip(curves, table[:, ::step].copy(), strict=True)), degree=5),
-        float(cost + terminal_cost),
-        extremum,
-        stats={
-            "nodes": iterate.mesh.size,
-            "equations": 2 * space.size,
-            "residual": iterate.residual,
-        },
-        parameters=parameter_values(problem),
-        time_name=problem.time.name,
-        multipliers=dict(zip(statement.numbers, map(float, multipliers), strict=True)),
-    )
+    def _tabulated(self, iterate: Iterate, final_time: float) -> CellCurves:
+        """Each cell has its own polynomial, so that a jump of the data spoils no other cell."""
+        frame = self._statement.frame
+        if final_time > frame.a:
+            frame = replace(frame, b=final_time)
+        mesh = subdivided(iterate.mesh, np.ceil(np.diff(iterate.mesh) / _WIDEST_CELL).astype(int))
+        mesh = mesh[mesh > _NEAREST]
+        edges = np.exp(mesh)
+        cells = Cells(np.r_[edges[0], edges[:-1] * np.expm1(np.diff(mesh))], _POINTS)
+        tau = np.r_[-np.inf, np.minimum(np.log(cells.places()[0]), 0), 0]
+        resting = np.maximum(tau, iterate.mesh[0])
+        values = self._values(iterate, resting)
+        table = self._running(tau, values)[1:]
+        limits = self._running(resting[:1], values[:, :1])[1:]
+        table[:, :1] = np.where(np.isnan(table[:, :1]), limits, table[:, :1])
+        if frame.mirrored:
+            frame, cells, table = (
+                replace(frame, mirrored=False),
+                cells.mirror,
+                table[:, ::-1].copy(),
+            )
+        return CellCurves(frame, cells, dict(zip(self._curves, table, strict=True)))
 
 
 def _integral(integrand: Callable[[Array], Array], mesh: Array) -> float:
     """∫₀¹ integrand dσ: Gauss's rule in τ, and a power law from the terminal to the mesh."""
-    nodes, weights = np.polynomial.legendre.leggauss(5)
-    half = np.diff(mesh)[:, None] / 2
-    tau = (mesh[:-1, None] + half * (nodes + 1)).ravel()
-    terms = (half * weights).ravel() * np.exp(tau) * integrand(tau)
+    nodes, weights = gauss(_POINTS)
+    steps = np.diff(mesh)[:, None]
+    tau = (mesh[:-1, None] + steps * nodes).ravel()
+    terms = (steps * weights).ravel() * np.exp(tau) * integrand(tau)
     probes = mesh[0] + np.array([0.0, 4.0])
     inner, outer = np.exp(probes) * integrand(probes)
     if abs(inner) <= 1e-12 * np.abs(terms).sum() or inner * outer <= 0:

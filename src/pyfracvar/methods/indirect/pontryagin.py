@@ -155,3 +155,30 @@ class Pontryagin:
             if not active.size:
                 return
         ports[r:, active] = np.nan
+
+
+class Faded:
+    """A `Pontryagin` system for y / σ^powers, on an interval of τ that starts at `nearest`."""
+
+    def __init__(self, system: Pontryagin, powers: Array, nearest: float) -> None:
+        self._system, self._powers = system, powers[:, None]
+        self._near = np.exp(powers * nearest)
+
+    def ports(self, tau: Array, y: Array) -> tuple[Array, Array, Array]:
+        return self._system.ports(tau, y * np.exp(self._powers * tau))
+
+    def slope(self, tau: Array, y: Array) -> Array:
+        units = np.exp(self._powers * tau)
+        return self._system.slope(tau, y * units) / units - self._powers * y
+
+    def jacobian(self, tau: Array, y: Array) -> Array:
+        units = np.exp(self._powers * tau)
+        jacobian = self._system.jacobian(tau, y * units) * (units / units[:, None])
+        return jacobian - np.diagflat(self._powers)[:, :, None]
+
+    def conditions(self, near: Array, far: Array) -> Array:
+        return self._system.conditions(near * self._near, far)
+
+    def conditions_jacobian(self, near: Array, far: Array) -> tuple[Array, Array]:
+        by_near, by_far = self._system.conditions_jacobian(near * self._near, far)
+        return by_near * self._near, by_far

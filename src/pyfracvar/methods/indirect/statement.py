@@ -1,6 +1,7 @@
 """A problem with its operators expanded, in the variables of `jets`."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
@@ -48,10 +49,17 @@ def check_class(problem: Problem, method: str) -> None:
         refuse(method, "left and right operators in one problem")
     for operator in with_memory:
         operand = operator.function
-        if isinstance(operand, sympy.Derivative) and not operator.is_hadamard:
-            operand = operand.expr
-        if not isinstance(operand, AppliedUndef):
-            refuse(method, f"{operator}, whose operand is not one unknown function")
+        for _, part in linear_terms(problem.substitute(operand)):
+            if isinstance(part, sympy.Derivative) and not operator.is_hadamard:
+                part = part.expr
+            if not isinstance(part, AppliedUndef) and part != 1:
+                refuse(method, f"{operator}, whose operand is not linear in the unknown functions")
+
+
+def linear_terms(operand: sympy.Expr) -> list[tuple[sympy.Expr, sympy.Expr]]:
+    """The terms of an operand, each as its constant factor and the rest."""
+    terms = sympy.Add.make_args(sympy.expand_mul(operand))
+    return [term.as_independent(*operand.free_symbols, as_Add=False) for term in terms]
 
 
 class Statement:
@@ -61,6 +69,8 @@ class Statement:
     densities: the multipliers that vary with σ, by the name of their curve.
     numbers: the constant multipliers, by their name in a solution.
     curves: the functions and operators of the problem, by name.
+    limits: the keys of the conditions at the terminal on derivatives of the highest order or above.
+        They take no part in the solve.
     """
 
     def __init__(self, problem: Problem, method: str, rule: Rule) -> None:
@@ -76,6 +86,7 @@ class Statement:
         self.constants: list[sympy.Symbol] = []
         self.densities: dict[str, sympy.Symbol] = {}
         self.numbers: dict[str, sympy.Symbol] = {}
+        self.limits: list[sympy.Expr] = []
         self._lay_out_time()
 
         self.conditions = self._fix_starts()
@@ -106,6 +117,10 @@ class Statement:
         singular = expression.is_Pow and not (parts[1].is_Integer and parts[1] > 0)
         if singular or isinstance(expression, sympy.log):
             parts[0] = _with_exact_zero(parts[0])
+        if singular and parts[1].is_Float and parts[0].free_symbols == {SIGMA}:
+            parts[1] = exact(float(parts[1]))
+        if expression.is_Add:
+            return _sum_without_rounding(parts)
         return expression.func(*parts)
 
     def _lay_out_time(self) -> None:
@@ -131,12 +146,17 @@ class Statement:
         if order.is_Integer and not quantity.is_integral:
             per = self._length if quantity.is_hadamard else self._dt
             return self._repeated(quantity.function, order, quantity.sign * self._sign / per)
-        operand, level = quantity.function, 0
-        if isinstance(operand, sympy.Derivative):
-            operand, level = operand.expr, int(operand.derivative_count)
-        order = -order if quantity.is_integral else order
-        value = self._rule(self, self.chains[operand], level, order, isinstance(quantity, Caputo))
-        return self._sign**level * self._length ** -(order + level) * value
+        order, caputo = -order if quantity.is_integral else order, isinstance(quantity, Caputo)
+        total = sympy.S.Zero
+        for factor, part in linear_terms(self.problem.substitute(quantity.function)):
+            level = int(part.derivative_count) if part.is_Derivative else 0
+            if part == 1:
+                value = 0 if caputo else SIGMA**-order / math.gamma(1 - order)
+            else:
+                chain = self.chains[part.expr if level else part]
+                value = self._rule(self, chain, level, order, caputo)
+            total += factor * self._sign**level * self._length ** -(order + level) * value
+        return total
 
     def _repeated(self, operand: sympy.Expr, count: int, factor: sympy.Expr) -> sympy.Expr:
         if isinstance(operand, AppliedUndef) and not factor.has(SIGMA):
@@ -166,7 +186,12 @@ class Statement:
         """Solve for the values at the terminal that conditions give; return the other conditions."""
         problem = self.problem
         near, far = ("final", "initial") if self.frame.mirrored else ("initial", "final")
-        given = getattr(problem, near)
+        given = dict(getattr(problem, near))
+        for key in list(given):
+            if key.is_Derivative and key.expr in self.chains and not unknowns(given[key]):
+                if key.derivative_count >= self.chains[key.expr].order:
+                    self.limits.append(key)
+                    del given[key]
         free = [start for chain in self.chains.values() for start in chain.starts]
         gaps = {key: self._at_end(key - value, True) for key, value in given.items()}
         # A bounded Riemann–Liouville derivative starts from 0.
@@ -238,6 +263,21 @@ class Statement:
                 derivative = function.diff(self.problem.time, k)
                 found.setdefault(name_of(derivative, {}), derivative)
         return found
+
+
+def _sum_without_rounding(parts: list[sympy.Expr]) -> sympy.Expr:
+    """The sum, less the terms that cancel but for rounding, which σ^−α would magnify."""
+    groups = defaultdict(list)
+    for term in (term for part in parts for term in sympy.Add.make_args(part)):
+        number, rest = term.as_coeff_Mul()
+        groups[rest].append(number)
+    return sympy.Add(
+        *(
+            sum(numbers) * rest
+            for rest, numbers in groups.items()
+            if not rest.has(SIGMA) or abs(sum(numbers)) > 1e-14 * max(map(abs, numbers))
+        )
+    )
 
 
 def _with_exact_zero(base: sympy.Expr) -> sympy.Expr:
