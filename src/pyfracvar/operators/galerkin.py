@@ -8,7 +8,7 @@ and the trapezoid rule in log λ, which converges geometrically, separates the t
 """
 
 import math
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -128,14 +128,8 @@ class GalerkinIntegral:
             result = (x @ self.blocks.mT)[:, 0] + (entering @ amplitudes[:, :, None])[:, :, 0]
         return (result / self._root).ravel()
 
-    @cached_property
-    def matrix(self) -> Array:
-        """Dense, on √weight × values. It takes quadratic time and memory; prefer `modes`."""
-        root = self._root.ravel()
-        return np.transpose([self.apply(unit / root) * root for unit in np.eye(root.size)])
-
     def end_kernel(self, forward: bool = True) -> Array:
-        """The κ for which Σ weight · κ · values is the left integral at 1, or the right one at 0."""
+        """The κ for which Σ weight · κ · values is the left integral at 1, or the right at 0."""
         cells, (entering, leaving, decays) = self.cells, self.modes()
         weights = _exponential_rule(self.order, cells.widths.min() / cells.points**2, _ROUNDING)[1]
         back = slice(None, None, -1 if forward else 1)  # cells in their order from that end

@@ -16,6 +16,8 @@ from pyfracvar.model.problem import Problem
 from pyfracvar.operators.cells import Cells
 from pyfracvar.optimize.iterate import Failure, Monitor, Outcome
 
+_RETRIES = 2
+
 
 @dataclass(frozen=True, eq=False)
 class Level:
@@ -79,25 +81,45 @@ class LevelSolver:
         earlier: Level | None = None,
         distance: float = 1.0,
     ) -> Level:
-        """From an `earlier` level, whose error is about `distance`, or else from the guess."""
-        cells = Cells(partition.widths, points)
+        """From an `earlier` level, whose error is about `distance`, or else from the guess.
+
+        A failure may be the fault of cells that are too wide, so some are split before it counts.
+        """
+        warm = [continuation(earlier.on, earlier.outcome, distance)] if earlier else []
+        retries = 0 if earlier else _RETRIES
+        while True:
+            cells = Cells(partition.widths, points)
+            on = self._transcribed(cells)
+            candidates = chain(warm, starts(self.problem, self.guess))
+            try:
+                return Level(
+                    partition, cells, on, run_from_any(on, candidates, tolerance, self.monitor)
+                )
+            except Failure as failure:
+                widths = cells.widths
+                if (
+                    failure.kind == "blow-up"
+                    and widths[cell := (failure.node or 0) // points] > 1e-6
+                ):
+                    wide = widths > max(widths[cell] / 4, 1 / 256)
+                    wide[max(cell - 1, 0) : cell + 2] = True
+                elif failure.kind in ("stalled", "infeasible") and retries:
+                    wide, retries = widths > widths.max() / 4, retries - 1
+                else:
+                    raise LevelFailure(on, failure) from None
+                partition = partition.split(dict.fromkeys(np.flatnonzero(wide), np.full(4, 0.25)))
+
+    def _transcribed(self, cells: Cells) -> Transcription:
         on = Transcription(self.problem, GradedCells(cells))
         links = len(on.form.links)
         modes = links * (30 - 1.3 * np.log(cells.widths.min()))
         require_memory(
-            16 * cells.nodes * (on.form.size**2 * points + (2 * links + 5) * modes),
+            16 * cells.nodes * (on.form.size**2 * cells.points + (2 * links + 5) * modes),
             f"Spectral on {cells.nodes} nodes",
             "use a larger tol or fewer functions",
         )
-        warm = [continuation(earlier.on, earlier.outcome, distance)] if earlier else []
-        candidates = chain(warm, starts(self.problem, self.guess))
         self.levels += 1
-        try:
-            return Level(
-                partition, cells, on, run_from_any(on, candidates, tolerance, self.monitor)
-            )
-        except Failure as failure:
-            raise LevelFailure(on, failure) from None
+        return on
 
     def stats(self) -> dict[str, Any]:
         return {"levels": self.levels, "total_iterations": self.monitor.iterations}

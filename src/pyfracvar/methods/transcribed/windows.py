@@ -118,32 +118,33 @@ class StepWindows:
 
 
 class CellWindows:
-    """One cell at a time. The past comes from the rows of the Galerkin matrices."""
+    """One cell at a time. The past comes from the modes of the Galerkin integrals."""
 
     def __init__(self, mesh: GradedCells, equations: Equations) -> None:
         self.equations = equations
         self.shortest = self.longest = mesh.cells.points
-        self._root = np.sqrt(mesh.weights)
-        self._matrices = [mesh.kernel(link.order).matrix for link in equations.links]
-        self._sources = np.zeros((len(equations.links), mesh.nodes))
+        self._roots = np.sqrt(mesh.weights).reshape(-1, mesh.cells.points)
+        self._kernels = [mesh.kernel(link.order) for link in equations.links]
+        self._amplitudes = [np.zeros(kernel.modes().decays.shape[1]) for kernel in self._kernels]
         self._own: list[Array] = []
 
     def past(self, start: int, nodes: int) -> list[Array]:
-        cell, links = slice(start, start + nodes), self.equations.links
-        root = self._root[cell]
+        cell, links = start // nodes, self.equations.links
+        root = self._roots[cell]
         self._own = [
-            link.gain * matrix[cell, cell] * (root / root[:, None])
-            for link, matrix in zip(links, self._matrices, strict=True)
+            link.gain * kernel.blocks[cell] * (root / root[:, None])
+            for link, kernel in zip(links, self._kernels, strict=True)
         ]
         return [
-            link.gain * (matrix[cell, :start] @ source[:start]) / root
-            for link, matrix, source in zip(links, self._matrices, self._sources, strict=True)
+            link.gain * (kernel.modes().entering[cell] @ amplitudes) / root
+            for link, kernel, amplitudes in zip(links, self._kernels, self._amplitudes, strict=True)
         ]
 
     def advance(self, start: int, values: Array) -> None:
-        cell = slice(start, start + values.shape[1])
-        sources = [link.source for link in self.equations.links]
-        self._sources[:, cell] = values[sources] * self._root[cell]
+        cell, links = start // values.shape[1], self.equations.links
+        for link, kernel, amplitudes in zip(links, self._kernels, self._amplitudes, strict=True):
+            amplitudes *= kernel.modes().decays[cell]
+            amplitudes += (values[link.source] * self._roots[cell]) @ kernel.modes().leaving[cell]
 
     def blocks(self, nodes: int) -> list[Array]:
         return self._own

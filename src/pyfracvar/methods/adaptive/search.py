@@ -1,0 +1,124 @@
+"""The loop of solving, estimating and refining."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyfracvar._arrays import Array
+from pyfracvar.methods.adaptive.first_cells import MOST_KINKS, first_cells, sample_count
+from pyfracvar.methods.adaptive.indicators import Indicators, difference, indicators
+from pyfracvar.methods.adaptive.levels import Level, LevelFailure, LevelSolver
+from pyfracvar.methods.adaptive.partition import Partition
+from pyfracvar.methods.adaptive.refinement import Refiner
+
+MOST_NODES = 20_000
+_WISHED_NODES = 2500  # past these, only what the tolerance promises is refined for
+_MOST_LEVELS = 40
+_PATIENCE = 6  # levels that may pass with no gain
+_ROUNDING = 2e-14
+
+
+class _Checked(NamedTuple):
+    """`strict` is the estimate relative to the strict sizes, and so no smaller."""
+
+    level: Level
+    estimate: float
+    strict: float
+
+
+class Search:
+    """Refines until the indicators meet an aim, then checks against a solve of higher degree on
+    deeper cells. If the two differ by more than the tolerance, the aim is lowered.
+
+    `obstacle` says what ended a search that fell short.
+    """
+
+    def __init__(self, solver: LevelSolver, tol: float) -> None:
+        self.solver, self.tol = solver, max(tol, _ROUNDING)
+        self.aim = self.tol / 2
+        self.points = min(max(6, round(2 - 0.9 * math.log10(self.tol))), 13)
+        self.most_nodes = MOST_NODES // (4 if sample_count(solver.problem) > MOST_KINKS else 1)
+        self.obstacle = "rounding errors are larger than that"
+
+    def first(self) -> Level:
+        return self.solver.solve(first_cells(self.solver.problem, self.points), self.points, 1e-6)
+
+    def run(self, level: Level) -> tuple[Level, float]:
+        """The best solution that refining this one gives, and the estimate of its error."""
+        refiner, least, idle = Refiner(), math.inf, 0
+        checks: list[_Checked] = []
+        while True:
+            errors = indicators(level)
+            least, idle = (errors.total, 0) if errors.total < 0.7 * least else (least, idle + 1)
+            excess = self.excess(level, errors, wishes=idle < 2)
+            if checked := excess.max() <= 1:
+                checks.append(check := self.check(level, errors))
+                stuck = len(checks) > 2 and check.strict > 0.7 * checks[-3].strict
+                if check.strict <= self.tol or stuck or not errors.total:
+                    break
+                self.aim = errors.total * max(0.3 * self.tol / check.strict, 1e-3)
+                excess = self.excess(level, errors, wishes=False)
+            partition = refiner.refine(level, excess)
+            if partition.widths.size * self.points > self.most_nodes:
+                self.obstacle = f"it would take more than {self.most_nodes} nodes"
+            elif (
+                idle >= _PATIENCE
+                or self.solver.levels > _MOST_LEVELS
+                or partition.widths.size == level.cells.widths.size
+            ):
+                self.obstacle = (
+                    f"finer cells no longer help near t = {_worst_time(level, excess):.6g}"
+                )
+            elif finer := self.solved(partition, self.points, level, errors):
+                level = finer
+                continue
+            if not checked:
+                checks.append(self.check(level, errors))
+            break
+        return min(checks, key=lambda check: check.estimate)[:2]
+
+    def excess(self, level: Level, errors: Indicators, wishes: bool) -> Array:
+        """Each cell's error over its share of the aim."""
+        count = errors.summed.size
+        excess = np.maximum(errors.summed * count, errors.squared * count**0.5) / self.aim
+        if errors.total <= self.aim:
+            excess[:] = 0.0
+        if wishes and level.cells.nodes < _WISHED_NODES:
+            excess = np.maximum(excess, errors.wished / max(self.tol, 1e-12))
+        return np.nan_to_num(excess, nan=1e3, posinf=1e3)
+
+    def solved(
+        self, partition: Partition, points: int, earlier: Level, errors: Indicators
+    ) -> Level | None:
+        # The driver scales the cost by its terms, which may be far larger than its value. A check
+        # is solved more finely, so that the driver's own error shows in it.
+        share = min(1.0, earlier.sizes(strict=True)[0] / earlier.outcome.scale.cost)
+        tolerance = min(max(0.03 * self.tol * share, 1e-12), 1e-6) / (
+            1 + 2 * (points > self.points)
+        )
+        try:
+            return self.solver.solve(partition, points, tolerance, earlier, errors.total)
+        except LevelFailure as failed:
+            if failed.failure.kind != "stalled":
+                raise
+            self.obstacle = f"on finer cells Newton's method failed, as {failed.failure}"
+            return None
+
+    def check(self, level: Level, errors: Indicators) -> _Checked:
+        """The better solution. Its estimate is the error of the lesser one."""
+        partition = level.partition
+        deeper = partition.deepened(*(math.ceil(partition.depth(k) / 4) for k in (0, -1)))
+        if (fine := self.solved(deeper, self.points + 2, level, errors)) is None:
+            return _Checked(level, math.inf, math.inf)
+        floor = max(fine.outcome.uncertainty, _ROUNDING)
+        estimate, strict = (
+            max(difference(fine, level, kind), indicators(fine, kind).total, floor)
+            for kind in (False, True)
+        )
+        return _Checked(fine, estimate, strict)
+
+
+def _worst_time(level: Level, excess: Array) -> float:
+    times = level.on.frame(level.outcome.z).times(*level.cells.places())
+    return float(times[np.argmax(excess) * level.cells.points])
