@@ -1,5 +1,6 @@
 #include "pipeline.hpp"
 
+#include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <thread>
@@ -18,6 +19,17 @@ void run_until_failure(int count, const std::function<void(int, const std::atomi
       failed = true;
       throw;
     }
+  });
+}
+
+void share_out(std::int64_t pieces, std::int64_t numbers,
+               const std::function<void(std::int64_t piece)>& work) {
+  constexpr std::int64_t kNumbersPerThread = 1 << 18;
+  const int threads =
+      std::clamp<std::int64_t>(std::min(numbers / kNumbersPerThread, pieces), 1, thread_count());
+  std::atomic<std::int64_t> next = 0;
+  run_in_parallel(threads, [&](int) {
+    for (std::int64_t piece = next++; piece < pieces; piece = next++) work(piece);
   });
 }
 

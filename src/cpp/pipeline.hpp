@@ -13,6 +13,11 @@ namespace fracvar {
 // run_in_parallel, with a flag that is raised when a task throws, so that the others can stop.
 void run_until_failure(int count, const std::function<void(int, const std::atomic<bool>&)>& task);
 
+// Calls work(piece) for each piece in any order, on as many threads as so many `numbers` in all are
+// worth. Threads take pieces as they get to them, so a busy core holds nobody up.
+void share_out(std::int64_t pieces, std::int64_t numbers,
+               const std::function<void(std::int64_t piece)>& work);
+
 using Sweep = std::function<void(std::int64_t chunk)>;
 using SharedWork = std::function<void(int thread, std::int64_t chunk)>;
 

@@ -128,8 +128,7 @@ class StructuredFactor::Builder {
 };
 
 StructuredFactor::StructuredFactor(const NodeMatrix& matrix, const std::vector<ModeSum>& sums,
-                                   std::vector<double> scale, bool compact, NodeIndex most_negative,
-                                   int least_negative_per_node, const Poll& poll)
+                                   std::vector<double> scale, bool compact, const Poll& poll)
     : nodes_(matrix.nodes),
       pattern_(matrix),
       scale_(std::move(scale)),
@@ -152,7 +151,7 @@ StructuredFactor::StructuredFactor(const NodeMatrix& matrix, const std::vector<M
   std::atomic<bool> over = false;
   run_until_failure(1 + helped, [&](int thread, const std::atomic<bool>& failed) {
     if (thread == 1) return populate([&] { return over || failed; });
-    eliminate_nodes(matrix, most_negative, least_negative_per_node, poll);
+    eliminate_nodes(matrix, poll);
     over = true;
   });
 }
@@ -166,20 +165,11 @@ void StructuredFactor::populate(const std::function<bool()>& over) const {
   }
 }
 
-void StructuredFactor::eliminate_nodes(const NodeMatrix& matrix, NodeIndex most_negative,
-                                       int least_negative_per_node, const Poll& poll) {
+void StructuredFactor::eliminate_nodes(const NodeMatrix& matrix, const Poll& poll) {
   const Poll paced = every(1 + kWorkBetweenPolls / (kLanes * work_a_node(riccati_.modes())), poll);
   const FlushDenormals flush(true);
   Builder builder(*this, matrix);
-  while (builder.remaining() > 0) {
-    const NodeIndex least = builder.negative() + builder.remaining() * least_negative_per_node;
-    if (least > most_negative) {
-      inertia_ = {unknowns() - least, least, 0};
-      return;
-    }
-    if (!builder.advance()) break;
-    paced();
-  }
+  while (builder.remaining() > 0 && builder.advance()) paced();
   const NodeIndex left = builder.remaining() * pattern_.size;
   inertia_ = {unknowns() - left - builder.negative(), builder.negative(), left};
   complete_ = left == 0;

@@ -21,11 +21,8 @@ class StructuredFactor {
  public:
   // `sums` has the weights of each coupling. Pivots are judged on diag(scale) M diag(scale).
   // The work stops at a singular or non-finite block, and then all that is left counts as zero.
-  // It also stops once there must be more than `most_negative` negative eigenvalues, given that
-  // each remaining node has `least_negative_per_node`; the inertia then holds that lower bound.
   StructuredFactor(const NodeMatrix& matrix, const std::vector<ModeSum>& sums,
-                   std::vector<double> scale, bool compact, NodeIndex most_negative,
-                   int least_negative_per_node, const Poll& poll);
+                   std::vector<double> scale, bool compact, const Poll& poll);
 
   Inertia inertia() const { return inertia_; }
   NodeIndex nodes() const { return nodes_; }
@@ -46,8 +43,7 @@ class StructuredFactor {
   class Builder;
   class BlockSolver;
 
-  void eliminate_nodes(const NodeMatrix& matrix, NodeIndex most_negative,
-                       int least_negative_per_node, const Poll& poll);
+  void eliminate_nodes(const NodeMatrix& matrix, const Poll& poll);
   void populate(const std::function<bool()>& over) const;
   // Roughly, the multiply-adds for so many passes over the modes.
   NodeIndex work_a_node(int passes) const;

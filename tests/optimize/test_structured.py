@@ -155,16 +155,6 @@ HARD_CASES = {
 }
 
 
-def refinement_errors(matrix, factor, passes):
-    """Relative errors in the primal unknowns after each pass, for a known smooth solution."""
-    exact = np.cos(np.outer(np.arange(1, matrix.size + 1), np.linspace(0, 1, matrix.nodes)))
-    rhs, x, errors = matrix.multiply(exact), np.zeros_like(exact), []
-    for _ in range(passes):
-        x += factor.solve(rhs - matrix.multiply(x))
-        errors.append(np.abs(x - exact).max())
-    return errors
-
-
 @pytest.mark.parametrize("nodes", [1000, 50_001])
 @pytest.mark.parametrize("case", HARD_CASES)
 def test_refinement_converges_fast(case, nodes):
@@ -217,16 +207,6 @@ def test_inertia_counts_conjugate_points(weight):
     matrix = StructuredMatrix(*control(nodes, order=1, rate=0, state_cost=weight))
     extra = int(np.sqrt(-weight) / np.pi + 0.5)
     assert matrix.factor(np.ones(5)).inertia == (3 * nodes - extra, 2 * nodes + extra, 0)
-
-
-def test_stops_early_only_when_the_inertia_is_clearly_wrong():
-    nodes = 1000
-    near = StructuredMatrix(*control(nodes, order=1, rate=0, state_cost=-70.0))
-    assert near.factor(np.ones(5), negative=2 * nodes).inertia[1] == 2 * nodes + 3
-    far = StructuredMatrix(*control(nodes, control_cost=-1.0))
-    factor = far.factor(np.ones(5), negative=2 * nodes)
-    assert 2 * nodes + 16 < factor.inertia[1] < 3 * nodes
-    assert np.isnan(factor.solve(np.ones((5, nodes)))).all()
 
 
 @pytest.mark.parametrize("fault", [np.nan, np.inf, 0.0])

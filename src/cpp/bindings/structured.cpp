@@ -94,8 +94,7 @@ Output dense(const HeldMatrix& held) {
 
 std::unique_ptr<StructuredFactor> factor(const HeldMatrix& held,
                                          const std::vector<std::tuple<double, Input, Input>>& modes,
-                                         const Input& scale, bool compact, NodeIndex most_negative,
-                                         int least_negative_per_node) {
+                                         const Input& scale, bool compact) {
   const NodeMatrix& matrix = held.matrix;
   const auto copy = [](const Input& x) { return std::vector(x.data(), x.data() + x.size()); };
   require(scale.ndim() == 1 && scale.size() == matrix.size, "scale must have one number a row");
@@ -103,8 +102,6 @@ std::unique_ptr<StructuredFactor> factor(const HeldMatrix& held,
   require(std::ranges::all_of(scales, [](double s) { return s > 0 && std::isfinite(s); }),
           "scale must be positive and finite");
   require(modes.size() == matrix.couplings.size(), "each coupling needs its modes");
-  require(0 <= least_negative_per_node && least_negative_per_node <= matrix.size,
-          "a node has 0 to size negative eigenvalues");
   std::vector<ModeSum> sums;
   py::ssize_t total = 0;
   for (const auto& [diagonal, rates, coefficients] : modes) {
@@ -113,8 +110,8 @@ std::unique_ptr<StructuredFactor> factor(const HeldMatrix& held,
     sums.push_back({diagonal, copy(rates), copy(coefficients)});
   }
   py::gil_scoped_release release;
-  return std::make_unique<StructuredFactor>(matrix, sums, std::move(scales), compact, most_negative,
-                                            least_negative_per_node, check_signals);
+  return std::make_unique<StructuredFactor>(matrix, sums, std::move(scales), compact,
+                                            check_signals);
 }
 
 void solve_into(const StructuredFactor& factor, const Input& rhs, Output& out) {
@@ -139,8 +136,7 @@ const Topic structured_topic("structured", [](py::module_& m) {
       .def(py::init(&make_matrix), "nodes"_a, "size"_a, "entries"_a, "couplings"_a, "spikes"_a)
       .def("multiply_into", &multiply_into, "x"_a, "out"_a.noconvert(), "add"_a)
       .def("dense", &dense)
-      .def("factor", &factor, "modes"_a, "scale"_a, "compact"_a, "most_negative"_a,
-           "least_negative_per_node"_a);
+      .def("factor", &factor, "modes"_a, "scale"_a, "compact"_a);
 });
 
 }  // namespace

@@ -26,6 +26,4 @@ class Matrix:
         modes: Sequence[tuple[float, Array, Array]],
         scale: ArrayLike,
         compact: bool,
-        most_negative: int,
-        least_negative_per_node: int,
     ) -> Factor: ...

@@ -16,7 +16,6 @@ from pyfracvar._arrays import Array, require_memory
 from pyfracvar._core import history, structured
 from pyfracvar.errors import ProblemError
 
-_INERTIA_MARGIN = 16
 _FEWER_NODES = "use fewer nodes"
 
 
@@ -122,22 +121,14 @@ class StructuredMatrix:
         with _checked():
             return self._core.dense()
 
-    def factor(
-        self, scale: ArrayLike, accurate: bool = False, negative: int | None = None
-    ) -> Factor:
+    def factor(self, scale: ArrayLike, accurate: bool = False) -> Factor:
         """Factorise, with pivots judged on diag(scale) · M · diag(scale); one scale for each row.
 
-        `accurate` takes more modes and keeps every digit of the factor. `negative` is the expected
-        number of negative eigenvalues, of which each node has at least its even share, as a node
-        with that many multipliers does. Once there must be 17 more, the work stops, and the
-        inertia holds that lower bound.
+        `accurate` takes more modes and keeps every digit of the factor.
         """
         bytes_a_node = factor_bytes(self.nodes, len(self._kernels), accurate=accurate)
         require_memory(bytes_a_node * self.nodes, "the factorisation", _FEWER_NODES)
         count = mode_count(self.nodes, accurate)
         modes = [kernel.modes(count) for kernel in self._kernels]
-        most, share = self.size * self.nodes, 0
-        if negative is not None:
-            most, share = negative + _INERTIA_MARGIN, negative // self.nodes
         with _checked():
-            return Factor(self._core.factor(modes, scale, not accurate, most, share))
+            return Factor(self._core.factor(modes, scale, not accurate))
