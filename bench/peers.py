@@ -5,6 +5,7 @@ Grünwald–Letnikov form of the Caputo equation Dᵅx = −x + u with x(0) = 1.
 is prepared when a peer is made, so that `solve` is all that a benchmark times.
 """
 
+from itertools import islice
 from typing import NamedTuple
 
 import casadi
@@ -52,7 +53,7 @@ class ConjugateGradients:
         return fft.irfft(spectrum, self.length, overwrite_x=True, workers=-1)[: self.n]
 
     def iterates(self):
-        """v and x after each iteration, with the residual's norm. The arrays are reused."""
+        """v and x after each iteration. The arrays are reused."""
         v, x, residual = np.zeros(self.n), np.ones(self.n), self.rhs.copy()
         direction, work = residual.copy(), np.empty(self.n)
         square = np.einsum("i,i", residual, residual)
@@ -67,21 +68,20 @@ class ConjugateGradients:
             x += np.multiply(integral, step, out=work)
             residual -= np.multiply(product, step, out=work)
             before, square = square, np.einsum("i,i", residual, residual)
-            yield v, x, np.sqrt(square)
+            yield v, x
             direction *= square / before
             direction += residual
 
+    def cost(self, u, x):
+        return float(np.einsum("i,i", x, x) + self.weight * np.einsum("i,i", u, u)) / (2 * self.n)
+
     def solve(self, enough):
-        """Iterates until enough(count, v, x, residual), which lets a benchmark stop at the first
-        iterate that is accurate enough, without the margin that a real stopping test needs."""
-        for count, (v, x, residual) in enumerate(self.iterates(), start=1):
-            if enough(count, v, x, residual):
+        """Iterates until enough(count, v, x)."""
+        for count, (v, x) in enumerate(islice(self.iterates(), 500), start=1):
+            if enough(count, v, x):
                 u = v + x
-                cost = (np.einsum("i,i", x, x) + self.weight * np.einsum("i,i", u, u)) / 2
-                return Result(float(cost) / self.n, x, u, count)
-            if count == 1000:
-                raise RuntimeError("conjugate gradients did not converge")
-        raise AssertionError("the iterates never end")
+                return Result(self.cost(u, x), x, u, count)
+        raise RuntimeError("conjugate gradients did not reach the accuracy that was asked for")
 
 
 class Ipopt:
