@@ -11,7 +11,14 @@ from pyfracvar.errors import ProblemError
 from pyfracvar.model.numeric import numeric
 from pyfracvar.model.orders import highest_derivatives, rounded
 from pyfracvar.model.sampled import Sampled
-from pyfracvar.model.symbols import FractionalOperator, check_order, quantities, t, unknowns
+from pyfracvar.model.symbols import (
+    FractionalOperator,
+    check_order,
+    quantities,
+    require_evaluated,
+    t,
+    unknowns,
+)
 
 if TYPE_CHECKING:
     from pyfracvar.model.problem import Problem
@@ -57,6 +64,7 @@ def check(problem: "Problem") -> None:
     _check_operators(problem, statement)
     _check_samples(problem, statement)
     _check_keys(problem)
+    _check_end_values(problem)
     _check_bounds(problem)
     _check_counts(problem)
 
@@ -85,11 +93,7 @@ def _check_symbols(problem: "Problem", statement: sympy.Tuple) -> None:
     for expression in statement:
         if expression.has(sympy.nan, sympy.zoo, sympy.I) or expression.is_infinite:
             raise ProblemError(f"{expression} is not real and finite; correct the number in it")
-        if expression.has(sympy.Integral, sympy.Subs):
-            raise ProblemError(
-                f"{expression} holds an unevaluated Integral or Subs; call .doit() on it, or "
-                "write a running integral as fv.RiemannLiouvilleIntegral(integrand, 1)"
-            )
+        require_evaluated(expression)
 
 
 def _check_interval(problem: "Problem") -> None:
@@ -179,12 +183,26 @@ def _check_keys(problem: "Problem") -> None:
     for integrand, value in problem.integrals.items():
         if not math.isfinite(problem.value(value)):
             raise ProblemError(f"integrals[{integrand}] must be a constant, not {value}")
+    for relation in problem.constraints:
+        if not unknowns(relation):
+            raise ProblemError(f"the constraint {relation} must hold an unknown function")
     inequalities = [r for r in problem.constraints if not isinstance(r, sympy.Eq)]
     if problem.goal == "stationary" and (problem.bounds or inequalities):
         raise ProblemError(
             "goal='stationary' has no meaning under bounds or inequalities; use 'minimize' or "
             "'maximize'"
         )
+
+
+def _check_end_values(problem: "Problem") -> None:
+    for keyword, end in zip(("initial", "final"), problem.ends, strict=True):
+        for key, given in getattr(problem, keyword).items():
+            if quantities(given) or math.isfinite(problem.value(given.subs(problem.time, end))):
+                continue
+            raise ProblemError(
+                f"{keyword}[{key}] = {given} is not real and finite at {problem.time} = {end:g}; "
+                "correct it, or the parameters in it"
+            )
 
 
 def _check_bounds(problem: "Problem") -> None:

@@ -10,6 +10,7 @@ from sympy.printing.numpy import SciPyPrinter
 
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.sampled import Samples
+from pyfracvar.model.symbols import require_evaluated
 
 
 class _Printer(SciPyPrinter):
@@ -56,6 +57,7 @@ def numeric(
 
     All arguments are renamed, so no name that a user chose reaches the generated code.
     """
+    require_evaluated(sympy.Tuple(*results))
     tables = sorted(sympy.Tuple(*results).atoms(Samples), key=lambda table: table.digest)
     names = {old: sympy.Symbol(f"a{k}", real=True) for k, old in enumerate([*tables, *arguments])}
     renamed = tuple(sympy.sympify(result, strict=True).xreplace(names) for result in results)

@@ -1,5 +1,6 @@
 """The statement of a problem."""
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -34,7 +35,7 @@ class Free:
             number = as_expression(given, f"the {name} of Free")
             if endless and number == endless:
                 object.__setattr__(self, name, None)
-            elif number.is_number and number.is_real:
+            elif _is_finite(number):
                 object.__setattr__(self, name, float(number))
             else:
                 raise ProblemError(f"the {name} of Free must be a finite number, not {given}")
@@ -233,9 +234,13 @@ def _limits(given: Any, what: str) -> tuple[sympy.Expr | None, ...]:
     )
 
 
+def _is_finite(number: sympy.Expr) -> bool:
+    return bool(number.is_number and number.is_real) and math.isfinite(number)
+
+
 def parameter_value(given: Any, what: str) -> float:
     number = as_expression(given, what)
-    if not (number.is_number and number.is_real):
+    if not _is_finite(number):
         raise ProblemError(f"{what} must be a finite real number, not {given}")
     return float(number)
 

@@ -47,6 +47,16 @@ def as_expression(value: Any, what: str) -> sympy.Expr:
     return expression
 
 
+def require_evaluated(expression: sympy.Basic) -> None:
+    """Refuse what binds a symbol of its own, whose name would reach generated code."""
+    binding = (sympy.Integral, sympy.Sum, sympy.Product, sympy.Subs, sympy.Limit, sympy.Lambda)
+    for part in expression.atoms(*binding):
+        raise ProblemError(
+            f"{part} is an unevaluated {type(part).__name__}; call .doit() on it, or write a "
+            "running integral as fv.RiemannLiouvilleIntegral(integrand, 1)"
+        )
+
+
 def unknowns(expression: sympy.Basic) -> list[sympy.Expr]:
     """The unknown functions in an expression, by name."""
     return sorted(expression.atoms(AppliedUndef), key=lambda function: function.name)

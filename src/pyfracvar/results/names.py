@@ -5,6 +5,7 @@ and cut, but never evaluated.
 """
 
 from collections.abc import Iterable, Mapping
+from functools import lru_cache
 
 import sympy
 from sympy.core.function import AppliedUndef
@@ -35,7 +36,13 @@ def canonical(expression: sympy.Basic, parameters: Mapping[str, float]) -> sympy
 
 def name_of(expression: sympy.Basic, parameters: Mapping[str, float]) -> str:
     """The name of a function, a derivative, an operator or a constraint: `x(t)`, say."""
-    return sympy.sstr(canonical(expression, parameters), full_prec=False)
+    used = {symbol.name for symbol in expression.free_symbols} & parameters.keys()
+    return _name(expression, frozenset((name, parameters[name]) for name in used))
+
+
+@lru_cache(maxsize=256, typed=True)
+def _name(expression: sympy.Basic, parameters: frozenset[tuple[str, float]]) -> str:
+    return sympy.sstr(canonical(expression, dict(parameters)), full_prec=False)
 
 
 def function_names(names: Iterable[str]) -> list[str]:

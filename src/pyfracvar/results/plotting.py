@@ -31,7 +31,8 @@ def plot(
         ax = _new_axes()
     for label, times, values in lines:
         limits = ax.dataLim.frozen()
-        ax.plot(times, values, **{"label": label} | style)
+        options: dict[str, Any] = {"label": label, **style}
+        ax.plot(times, values, **options)
         if (body := _without_poles(times, values)) is not None:
             ax.dataLim.set(limits)
             ax.update_datalim(np.column_stack([times[[0, -1]], body]))
@@ -95,7 +96,7 @@ def envelope(times: Array, values: Array) -> tuple[Array, Array]:
 
 
 def _without_poles(times: Array, values: Array) -> tuple[float, float] | None:
-    """The range away from the ends, if a pole there, as in (b − t)^(α−1), would flatten the rest."""
+    """The range away from the ends, if a pole there, such as (b − t)^(α−1), would flatten it."""
     margin, finite = _EDGE * (times[-1] - times[0]), np.isfinite(values)
     body = values[finite & (times > times[0] + margin) & (times < times[-1] - margin)]
     if body.size and np.ptp(values[finite]) > 3 * np.ptp(body) > 1e-3 * np.abs(body).max():
