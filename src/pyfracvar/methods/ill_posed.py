@@ -32,7 +32,7 @@ def why_ill_posed(problem: Problem) -> str | None:
         return None  # the method says what it makes of this problem
     held = [link for link in form.links if link.far is not None and link.order <= 0.5]
     singular = _singular_terminals(form)
-    started = [link for link in form.links if link.forward in singular]
+    started = [link for link in form.links if link.forward in singular and link.of_state]
     if not (held and problem.has_cost) and not started:
         return None
     ends = {int(link.forward) for link in held} | {int(not link.forward) for link in started}

@@ -66,6 +66,7 @@ class Link:
     offset: sympy.Expr
     far: sympy.Expr | None
     far_row: int
+    of_state: bool  # the output is a function or one of its whole derivatives
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,6 +286,7 @@ class _Assembly:
                 link.offset.xreplace(pinned),
                 far.get(link),
                 far_rows.get(link, -1),
+                k < lifter.chain_links,
             )
             for k, link in enumerate(lifter.links)
         )

@@ -82,6 +82,7 @@ class Lifter:
         self._lay_out_time()
         for function, highest in highest_derivatives(problem).items():
             self._chain(function, highest.order, highest.sign, highest.caputo)
+        self.chain_links = len(self.links)  # these come first
 
     def _constant(self, value: float) -> sympy.Symbol:
         symbol = sympy.Symbol(f"c{len(self.constants)}", real=True)

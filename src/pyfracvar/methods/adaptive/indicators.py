@@ -80,8 +80,10 @@ def indicators(level: Level, strict: bool = True) -> Indicators:
     drift, wished = np.zeros((2, widths.size))
     for link in form.links:
         share = link.gain * widths / sizes[link.output]
-        reach = np.maximum(1.0, widths ** (link.order - 0.5))
+        reach = np.maximum(1.0, widths ** (link.order - 0.5)) if link.of_state else 1.0
         drift = np.maximum(drift, share * own[link.source].mean * reach)
+        if not link.of_state:
+            continue
         # Below order ½ only the end values are held pointwise: t^α would take too many levels.
         pointwise = widths ** max(0.0, 0.5 - link.order) * own[link.output].missed
         wished = np.maximum(wished, pointwise / (_POINTWISE * sizes[link.output]))

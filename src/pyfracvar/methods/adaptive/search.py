@@ -11,6 +11,7 @@ from pyfracvar.methods.adaptive.indicators import Indicators, difference, indica
 from pyfracvar.methods.adaptive.levels import Level, LevelFailure, LevelSolver
 from pyfracvar.methods.adaptive.partition import Partition
 from pyfracvar.methods.adaptive.refinement import Refiner
+from pyfracvar.optimize.iterate import logger
 
 MOST_NODES = 20_000
 _WISHED_NODES = 2500  # past these, only what the tolerance promises is refined for
@@ -50,6 +51,7 @@ class Search:
         checks: list[_Checked] = []
         while True:
             errors = indicators(level)
+            logger.info("level of %d nodes: error about %.1e", level.cells.nodes, errors.total)
             least, idle = (errors.total, 0) if errors.total < 0.7 * least else (least, idle + 1)
             excess = self.excess(level, errors, wishes=idle < 2)
             if checked := excess.max() <= 1:
@@ -116,6 +118,7 @@ class Search:
             max(difference(fine, level, kind), indicators(fine, kind).total, floor)
             for kind in (False, True)
         )
+        logger.info("check on %d nodes: error about %.1e", fine.cells.nodes, estimate)
         return _Checked(fine, estimate, strict)
 
 
