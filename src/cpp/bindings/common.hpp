@@ -9,8 +9,9 @@ namespace fracvar::bindings {
 
 namespace py = pybind11;
 
-// An input: converted to contiguous doubles if it is not that already.
-using Input = py::array_t<double, py::array::c_style | py::array::forcecast>;
+// An input: converted to contiguous, aligned doubles if it is not that already.
+using Input = py::array_t<double, int{py::array::c_style | py::array::forcecast} |
+                                      py::detail::npy_api::NPY_ARRAY_ALIGNED_>;
 // An output. Bind it with py::arg(...).noconvert(), or the result goes to a temporary copy.
 using Output = py::array_t<double, py::array::c_style>;
 
