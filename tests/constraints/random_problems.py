@@ -254,7 +254,11 @@ class Peer:
         start = np.r_[np.repeat([*case.start, *[0] * case.controls], case.n), case.horizon]
         result = solver(x0=start, lbx=self.lower, ubx=self.upper, lbg=self.least, ubg=0)
         stats = solver.stats()
-        return "solved" if stats["success"] else stats["return_status"], float(result["f"]), stats["iter_count"]
+        return (
+            "solved" if stats["success"] else stats["return_status"],
+            float(result["f"]),
+            stats["iter_count"],
+        )
 
     def check(self, solution):
         """The cost of one of our solutions, and its largest violation, by the peer's formulas."""

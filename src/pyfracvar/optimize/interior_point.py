@@ -12,6 +12,7 @@ import numpy as np
 
 from pyfracvar._arrays import Array
 from pyfracvar.optimize.barrier import Barrier
+from pyfracvar.optimize.centring import centred_step
 from pyfracvar.optimize.iterate import Failure, Monitor, Outcome, Point, StepTest
 from pyfracvar.optimize.line_search import LineSearch
 from pyfracvar.optimize.newton_system import NewtonSystem
@@ -23,6 +24,8 @@ from pyfracvar.optimize.stationary import kind_of_extremum
 MAX_ITERATIONS = 400
 COLD_MU = 0.1
 _STEP_ACCURACY = 1e-4
+_SHORT_STEPS = 4
+_DAMPED_STEPS = 4
 _FLAT = 1e-7  # a scaled negative curvature below this does not make a saddle
 
 
@@ -47,6 +50,8 @@ class InteriorPoint:
         self.test = StepTest(tolerance)
         self.iterations = self.escapes = self.restorations = 0
         self.last_shift = self.damping = 0.0
+        self.damped = self.short_steps = self.centring_misses = self.centring_from = 0
+        self.centred_size = np.inf
 
     def outcome(self, extremum: str = "undetermined") -> Outcome:
         point = self.point
@@ -64,9 +69,9 @@ class InteriorPoint:
     def last_mu(self) -> float:
         return max(1e-2 * self.tolerance, 1e-13) * self.scale.cost
 
-    def error(self) -> float:
+    def error(self, point: Point) -> float:
         """The scaled residual of the barrier problem, relative to multipliers that are large."""
-        point, scale, primal = self.point, self.scale, self.program.primal
+        scale, primal = self.scale, self.program.primal
         norms = point.barrier.residual_norms(point.gradient, point.norms)
         multipliers = max(1.0, (self.sizes[~primal]).max(initial=0.0) / 10)
         dual = max(scale.of_gradient(norms * primal), point.barrier.off_centre() / scale.cost)
@@ -76,24 +81,27 @@ class InteriorPoint:
         if not self.point.finite:
             raise Failure("not finite", "at the start", self.outcome())
         self.watch_sizes()
-        self.lower_mu(self.error())
+        self.lower_mu(self.error(self.point))
         while self.iterations < MAX_ITERATIONS:
             self.iterations += 1
-            system, step, shift = self.newton_step()
+            hessian = self.hessian()
+            system, step, shift = self.newton_step(hessian)
             size = self.scale.of_step(self.program.norms(step) * self.program.primal)
-            found = self.search.run(self.point, step, size, system)
+            found = None if shift else self.centred(step, size, hessian)
+            del hessian
+            found = found or self.search.run(self.point, step, size, system)
             if found is None:
-                if self.error() > 1e-9 or self.mu_falls():
+                if self.error(self.point) > 1e-9 or self.mu_falls():
                     self.recover()
                     continue
                 length, self.test.remaining = 0.0, size
             else:
+                self.adapt_damping(step, size, found[1])
                 self.point, length = found
-                self.adapt_damping(length)
                 self.test.record(size, length == 1 and not shift)
             del step
             self.watch_sizes()
-            error = self.error()
+            error = self.error(self.point)
             self.monitor.iteration(
                 self.program.nodes,
                 self.point.cost,
@@ -103,7 +111,9 @@ class InteriorPoint:
                 shift=shift,
                 mu=self.point.barrier.mu / self.scale.cost,
             )
-            if self.mu_falls():
+            if self.crawls(length):
+                self.recover()
+            elif self.mu_falls():
                 self.lower_mu(error)
             elif found is None or self.test.arrived(error):
                 if not shift:
@@ -119,23 +129,54 @@ class InteriorPoint:
     def lower_mu(self, error: float) -> None:
         while self.mu_falls():
             mu = self.point.barrier.mu / self.scale.cost
-            if error > 10 * mu and self.test.remaining > 1e-12:
+            # After centring the error is of first order in the distance, and not of second.
+            reach = max(10 * mu, 0.3 * mu**0.5 * (self.centred_size < np.inf))
+            if error > reach and self.test.remaining > 1e-12:
                 return
             mu = max(min(0.2 * mu, mu**1.5) * self.scale.cost, self.last_mu)
             self.point = replace(self.point, barrier=replace(self.point.barrier, mu=mu))
             self.search.forget()
             self.test = StepTest(self.tolerance)
-            error = self.error()
+            self.centred_size = np.inf
+            error = self.error(self.point)
 
-    def entries(self) -> list[Entry]:
+    def centred(self, step: Array, size: float, hessian: list[Entry]) -> tuple[Point, float] | None:
+        """The full step with centring, while that converges fast. Each miss earns a longer pause."""
+        point, scale = self.point, self.scale
+        late = point.barrier.mu < 0.03 * scale.cost and self.iterations >= self.centring_from
+        if not (self.program.bounds and late):
+            return None
+        previous, self.centred_size = self.centred_size, size
+        if size < 0.7 * previous and (
+            moved := centred_step(point.barrier, point.z, step, hessian, scale)
+        ):
+            z, barrier, added = moved
+            if scale.of_step(added) <= 3 * size + 1e-14:
+                trial = Point.at(z, barrier, self.weight)
+                allowed = max(0.5 * self.error(point), 0.5 * min(size, 0.1), 1e-13)
+                if trial.finite and self.error(trial) <= allowed:
+                    self.search.forget()
+                    return trial, 1.0
+        self.centring_misses += 1
+        self.centring_from, self.centred_size = self.iterations + self.centring_misses, np.inf
+        return None
+
+    def crawls(self, length: float) -> bool:
+        """Whether the steps have long been too short to reach the constraints."""
+        short = length < 0.01 and self.point.violation(self.scale) > 1e-5
+        self.short_steps = self.short_steps + 1 if short else 0
+        return self.short_steps >= _SHORT_STEPS
+
+    def hessian(self) -> list[Entry]:
         entries = self.program.hessian(self.point.z, self.weight)
         if not all(np.isfinite(np.sum(value)) for _, _, value in entries):
             raise Failure("not finite", "in its second derivatives", self.outcome())
-        return entries + self.point.barrier.entries()
+        return entries
 
-    def newton_step(self) -> tuple[NewtonSystem, Array, float]:
+    def newton_step(self, hessian: list[Entry]) -> tuple[NewtonSystem, Array, float]:
         """The step of the least shifted Hessian that is positive on the tangent space."""
-        entries, rhs = self.entries(), self.point.barrier.descent(self.point.gradient)
+        barrier = self.point.barrier
+        entries, rhs = hessian + barrier.entries(), barrier.descent(self.point.gradient)
         shift, give = self.damping, 0.0
         while shift < 1e20:
             system = NewtonSystem(self.program, self.scale, entries, shift, give)
@@ -155,8 +196,18 @@ class InteriorPoint:
             del system
         raise Failure("stalled", "the Newton matrix stays singular", self.outcome())
 
-    def adapt_damping(self, length: float) -> None:
-        self.damping = 0.0
+    def adapt_damping(self, step: Array, size: float, length: float) -> None:
+        """After a step that the cost cut short, adds the curvature that would have done so."""
+        point = self.point
+        self.damped += 1
+        self.damping = self.damping / 10 if length < 1 or self.damped < _DAMPED_STEPS else 0.0
+        if (
+            length <= 0.5
+            and point.violation(self.scale) < 1e-4
+            and length < 0.6 * point.barrier.longest_step(step, 0.01)
+            and (slope := self.search.slope(point, step)) < 0
+        ):
+            self.damping, self.damped = -slope / size**2 / length, 0
 
     def watch_sizes(self) -> None:
         """Follows the unknowns with the scale, and stops if they run away."""
@@ -181,7 +232,7 @@ class InteriorPoint:
         """After a failed line search, goes toward feasibility; if there already, damps the step."""
         start, scale = self.point, self.scale
         violation = start.violation(scale)
-        self.restorations += 1
+        self.restorations, self.short_steps = self.restorations + 1, 0
         if self.restorations > 25:
             raise Failure("stalled", "no step improves the cost or the constraints", self.outcome())
         if violation < 1e-9:
@@ -206,7 +257,8 @@ class InteriorPoint:
     def classify_or_escape(self, shifted: NewtonSystem) -> str | None:
         """At a stationary point that needed a shift: its kind if it is flat rather than curved
         the wrong way; otherwise None, after a move along the lowest curvature."""
-        program, scale, entries = self.program, self.scale, self.entries()
+        program, scale = self.program, self.scale
+        entries = self.hessian() + self.point.barrier.entries()
         for shift in (0.0, _FLAT):
             system = NewtonSystem(program, scale, entries, shift, 1e-3 * shift)
             if not system.singular and system.excess == 0:

@@ -86,7 +86,8 @@ class Monitor:
             self.bar.update()
 
     def marched(self, nodes: int, reached: int) -> None:
-        logger.debug("marched to node %d of %d", reached, nodes)
+        if not self.quiet:
+            logger.debug("marched to node %d of %d", reached, nodes)
         if self.bar is not None:
             self.bar.set_postfix(nodes=nodes, marched=f"{reached / nodes:.0%}", refresh=False)
             self.bar.update()

@@ -10,6 +10,7 @@ from pyfracvar.optimize.iterate import Point
 from pyfracvar.optimize.newton_system import NewtonSystem
 from pyfracvar.optimize.scaling import Scale
 
+_EXTENDED = 2.5
 _MARGIN = 1e-5
 _ARMIJO = 1e-4
 _ROUNDING = 1e-14
@@ -54,6 +55,8 @@ class LineSearch:
             if length <= longest or scale.of_step(cut) <= _CUT_SHARE * length * size:
                 trial = Point.at(z, moved, self.weight)
                 if self.accepts(point, here, trial, slope, length, size):
+                    if length == 1 and not barrier.slacks:
+                        return self.extended(point, trial, step, here, slope)
                     return replace(trial, barrier=moved.with_duals(barrier, step, keep)), length
                 if not corrected and length == longest and trial.finite:
                     corrected = True
@@ -66,6 +69,25 @@ class LineSearch:
             else:
                 length /= 2 if length * size < 1e3 else 10
         return None
+
+    def extended(
+        self, point: Point, full: Point, step: Array, here: tuple[float, float], slope: float
+    ) -> tuple[Point, float]:
+        """A longer step where the full one gained more than its quadratic model promised.
+
+        Toward a minimum as flat as that of x⁴, Newton's step goes only a third of the way.
+        """
+        phi = self.measures(full)[1]
+        if here[0] > 1e-6 or slope > -1e-9 * abs(phi) or phi - here[1] > 0.57 * slope:
+            return full, 1.0
+        program = point.barrier.program
+        z = full.z.copy()
+        for row in np.flatnonzero(program.primal):
+            program.row(z, row)[:] += (_EXTENDED - 1) * program.row(step, row)
+        trial = Point.at(z, point.barrier, self.weight)
+        new_theta, new_phi = self.measures(trial)
+        better = trial.finite and new_phi < phi and new_theta <= 3 * max(here[0], 1e-9)
+        return (trial, _EXTENDED) if better else (full, 1.0)
 
     def corrections(
         self, point: Point, trial: Point, length: float, system: NewtonSystem, keep: float
@@ -122,6 +144,8 @@ class LineSearch:
             and length * min(-slope, 1e100) ** 2.3 > max(theta - 1e-13, 0) ** 1.1
         ):
             return new_phi <= phi + _ARMIJO * length * slope + noise
+        if feasible and new_phi > phi + 10 * (length * abs(slope) + theta) + 100 * noise:
+            return False  # so small a violation is not worth that
         if new_theta < (1 - _MARGIN) * theta - 1e-14 or new_phi <= phi - _MARGIN * theta + noise:
             self.filter.append(((1 - _MARGIN) * max(theta, 1e-13), phi - _MARGIN * theta))
             return True

@@ -1,10 +1,11 @@
-"""Feasibility restoration: Levenberg–Marquardt steps on the constraints, inside the bounds."""
+"""Feasibility restoration: damped Newton steps on the violation, inside the bounds."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from pyfracvar._arrays import Array
 from pyfracvar.optimize.iterate import Monitor, Point
 from pyfracvar.optimize.newton_system import NewtonSystem
 from pyfracvar.optimize.scaling import Scale
@@ -14,13 +15,36 @@ _KEEP = 0.01
 _LEAST_DAMPING = 1e-10
 
 
+def _newton_step(point: Point, scale: Scale, damping: float) -> tuple[Array | None, float]:
+    """Solves [Σ c ∇²c + damping + barrier, J*; J, −1] (d, ·) = (barrier, −c) with the least
+    damping, from the given one up, that makes it a descent.
+
+    Without the constraints' curvature it would crawl toward a violation that cannot be removed.
+    """
+    barrier, program = point.barrier, point.barrier.program
+    z = point.z.copy()
+    for row in np.flatnonzero(~program.primal):
+        program.row(z, row)[:] = (
+            program.row(point.gradient, row) * scale.rows[row] ** 2 / scale.cost
+        )
+    entries = program.hessian(z, 0.0) + barrier.entries()
+    while damping < 1e12:
+        system = NewtonSystem(program, scale, entries, damping, 1.0)
+        if not system.singular and system.excess == 0:
+            step = system.solve(barrier.descent(point.gradient), 1e-5)
+            if step is not None:
+                return step, damping
+        damping *= 10
+    return None, damping
+
+
 def restore(
     start: Point, scale: Scale, good_enough: Callable[[Point], bool], monitor: Monitor
 ) -> tuple[Point, str]:
     """Minimises ½ θ², the squared scaled violation, until a point is `good_enough`.
 
     Returns the last point, with zero multipliers, and "restored", "infeasible" (θ has a local
-    minimum above 0) or "stalled". The step solves [damping + Σ, J*; J, −1] (d, ·) = (barrier, −c).
+    minimum above 0) or "stalled".
     """
     program = start.barrier.program
     multipliers = np.flatnonzero(~program.primal)
@@ -37,9 +61,8 @@ def restore(
 
     for _ in range(_MAX_ITERATIONS):
         barrier, before = point.barrier, merit(point)
-        entries = program.hessian(point.z, 0.0) + barrier.entries()
-        system = NewtonSystem(program, scale, entries, damping, 1.0)
-        step = None if system.singular else system.solve(barrier.descent(point.gradient), 1e-5)
+        step, needed = _newton_step(point, scale, damping)
+        forced, damping = needed > damping, needed
         if step is None:
             return point, "stalled"
         for row in multipliers:
@@ -60,7 +83,7 @@ def restore(
         blocked = length == longest < 0.5 and gain > 0
         if not blocked and (gain <= max(mu, 1e-5 * violation**2) or mu > violation**2):
             if mu <= 1e-7 * violation**2 or not program.bounds:
-                if gain <= 1e-5 * violation**2 and (damping <= 1e-6 or length < longest):
+                if gain <= 1e-5 * violation**2 and (damping <= 1e-6 or length < longest or forced):
                     return point, "infeasible" if violation > 1e-7 else "stalled"
             else:
                 mu = min(mu, violation**2) / 10
