@@ -36,13 +36,13 @@ class IntegerExpansion:
     """
 
     terms: int
-    tol: float = 1e-7
+    tol: float = 1e-6
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", whole_number(self.terms, "terms", 1, MOST_TERMS))
         object.__setattr__(self, "tol", checked_tolerance(self.tol))
 
-    def solve(self, problem: Problem, guess: Any, progress: bool) -> Solution:
+    def solve(self, problem: Problem, guess: Any = None, progress: bool = False) -> Solution:
         statement = Statement(problem, "IntegerExpansion", self._expand)
         _settle_order(statement, self.terms)
         solution = solve_statement(statement, self.tol, guess, progress)
@@ -104,10 +104,10 @@ def _settle_order(statement: Statement, terms: int) -> None:
     if missing > 0:
         order = 2 * sum(tops.values())
         raise ProblemError(
-            f"with terms={terms} the Euler–Lagrange equations have order {order}, and the problem's "
-            f"conditions do not determine them: {missing} {'is' if missing == 1 else 'are'} "
-            "missing. Give the derivatives at the ends, or use fv.Moments, fv.Spectral or "
-            "fv.Direct, which need no more"
+            f"with terms={terms} the Euler–Lagrange equations have order {order}, and the "
+            f"problem's conditions do not determine them: {missing} "
+            f"{'is' if missing == 1 else 'are'} missing. Give the derivatives at the ends, or use "
+            "fv.Moments, fv.Spectral or fv.Direct, which need no more"
         )
     for chain, top in tops.items():
         chain.top = top

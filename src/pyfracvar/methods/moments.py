@@ -35,13 +35,13 @@ class Moments:
     """
 
     terms: int
-    tol: float = 1e-7
+    tol: float = 1e-6
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "terms", whole_number(self.terms, "terms", 1, MOST_TERMS))
         object.__setattr__(self, "tol", checked_tolerance(self.tol))
 
-    def solve(self, problem: Problem, guess: Any, progress: bool) -> Solution:
+    def solve(self, problem: Problem, guess: Any = None, progress: bool = False) -> Solution:
         statement = Statement(problem, "Moments", self._expand)
         for key in statement.limits:
             refuse(

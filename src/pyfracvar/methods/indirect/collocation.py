@@ -139,7 +139,7 @@ class Collocation:
 
     def with_fading(self, start: Iterate) -> "Collocation":
         """Where the cost of a control vanishes like σᵏ at the terminal, so do the costates that
-        steer it. They are held divided by that power, or their rounding would become the control."""
+        steer it. They are divided by that power, or their rounding would become the control."""
         n, tau = self.space.size, np.array([-30.0, -20.0])
         gains = np.abs(self.system(start).jacobian(tau, start.y(tau))[:n, n:])
         fading = np.zeros(2 * n)

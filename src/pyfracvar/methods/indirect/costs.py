@@ -12,6 +12,7 @@ from pyfracvar.model.numeric import numeric
 
 
 class Cost(Protocol):
+    quadratic: bool
     linear_in_controls: bool  # whether its gradient in the controls is
 
     def __call__(self, tau: Array, ports: Array) -> tuple[Array, Array]:
@@ -25,10 +26,11 @@ def evaluator(
     function = numeric([SIGMA, *ports], expressions)
 
     def evaluate(tau: Array, values: Array) -> Array:
-        table = np.empty((len(expressions), tau.size))
-        for row, value in zip(table, function(np.exp(tau), *values), strict=True):
-            row[:] = np.where(value.imag, np.nan, value.real) if np.iscomplexobj(value) else value
-        return table
+        rows = function(np.exp(tau), *values)
+        table = np.empty((len(rows), tau.size), np.result_type(float, *rows))
+        for index, row in enumerate(rows):
+            table[index] = row
+        return np.where(table.imag, np.nan, table.real) if table.dtype.kind == "c" else table
 
     return evaluate
 
@@ -74,6 +76,7 @@ class EasedCost:
         weight: float,
         ease: float,
     ) -> None:
+        self.quadratic = cost.quadratic or ease == 1
         self.linear_in_controls = cost.linear_in_controls or ease == 1
         self._cost, self._reference, self._ease = cost, reference, ease
         self._is_multiplier, self._weight = is_multiplier, weight

@@ -243,5 +243,5 @@ class _Solve:
             if not lower <= solution.final_time <= (np.inf if free.upper is None else free.upper):
                 refuse(
                     self.statement.method,
-                    f"a limit on the final time that binds (it is {solution.final_time:.6g} without)",
+                    f"a binding limit on the final time, {solution.final_time:.6g} without it",
                 )

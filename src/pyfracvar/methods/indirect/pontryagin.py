@@ -11,6 +11,8 @@ At τ = 0, P = readoutᵀ ∂Φ/∂η. Toward the terminal, τ → −∞, the s
 bounded, and its states come to rest: θY = 0, which holds up to a relative error of σ.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -23,6 +25,7 @@ _FAR_END = np.zeros(1)
 _NEWTON_STEPS = 100
 
 
+@lru_cache(maxsize=4)
 def matrices(space: StateSpace) -> tuple[Array, Array, Array]:
     """The arguments `linear`, `drive` and `observe` of a `MomentSystem` for y = (Y, P)."""
     n, r = space.size, space.outputs
@@ -80,7 +83,7 @@ class Pontryagin:
         self._resting[space.constants] += space.size
 
     def ports(self, tau: Array, y: Array) -> tuple[Array, Array, Array]:
-        """(η, z), with the running cost's gradient and Hessian there. z is NaN if it is not found."""
+        """(η, z), with the running cost's gradient and Hessian there. z is NaN if not found."""
         r = self._space.outputs
         ports = self._kernel.observe(y)
         pull = ports[r:].copy()
@@ -88,6 +91,8 @@ class Pontryagin:
             ports[r:] = 0
             gradient, hessian = self._running(tau, ports)
             ports[r:] = -solve_blocks(hessian[r:, r:], gradient[r:] + pull)
+            if self._running.quadratic:
+                return ports, gradient + np.einsum("ijn,jn->in", hessian[:, r:], ports[r:]), hessian
         else:
             ports[r:] = interpolate(tau, *self._start)
             self._find_controls(tau, ports, pull)

@@ -183,15 +183,15 @@ class Statement:
         return value
 
     def _fix_starts(self) -> list[Condition]:
-        """Solve for the values at the terminal that conditions give; return the other conditions."""
+        """Solve for the values at the terminal that conditions give, and return the others."""
         problem = self.problem
         near, far = ("final", "initial") if self.frame.mirrored else ("initial", "final")
         given = dict(getattr(problem, near))
         for key in list(given):
-            if key.is_Derivative and key.expr in self.chains and not unknowns(given[key]):
-                if key.derivative_count >= self.chains[key.expr].order:
-                    self.limits.append(key)
-                    del given[key]
+            plain = key.is_Derivative and key.expr in self.chains and not unknowns(given[key])
+            if plain and key.derivative_count >= self.chains[key.expr].order:
+                self.limits.append(key)
+                del given[key]
         free = [start for chain in self.chains.values() for start in chain.starts]
         gaps = {key: self._at_end(key - value, True) for key, value in given.items()}
         # A bounded Riemann–Liouville derivative starts from 0.
@@ -281,7 +281,7 @@ def _sum_without_rounding(parts: list[sympy.Expr]) -> sympy.Expr:
 
 
 def _with_exact_zero(base: sympy.Expr) -> sympy.Expr:
-    """A base such as t − a or log(b/t), made to vanish at its end of the interval without rounding."""
+    """A base such as t − a or log(b/t), made to vanish at its end without rounding."""
     if base.free_symbols != {SIGMA}:
         return base
     plain = sympy.expand_log(base)
