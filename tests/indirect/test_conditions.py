@@ -26,7 +26,11 @@ def on_unit(lagrangian, **keywords):
 
 def test_example_2():
     conditions = fv.euler_lagrange(gallery.example_2().problem)
-    assert gaps(conditions) == [2 * x.diff(t, 2) + RL(1, 0.5, "right"), x.subs(t, 0), x.subs(t, 1) - 1]
+    assert gaps(conditions) == [
+        2 * x.diff(t, 2) + RL(1, 0.5, "right"),
+        x.subs(t, 0),
+        x.subs(t, 1) - 1,
+    ]
 
 
 def test_several_functions_and_higher_derivatives():
@@ -88,7 +92,9 @@ def test_the_conditions_are_the_first_variation(kind, order, side):
     r = sp.Symbol("r", positive=True)
 
     def powers(terms, by=0):
-        return sum(c * sp.gamma(p + 1) / sp.gamma(p + 1 - by) * r ** (p - by) for p, c in terms.items())
+        return sum(
+            c * sp.gamma(p + 1) / sp.gamma(p + 1 - by) * r ** (p - by) for p, c in terms.items()
+        )
 
     def evaluated(expression):
         """With the adjoint operators written out in r = 1 − s."""
@@ -148,7 +154,9 @@ def test_bounds_constraints_and_integrals():
     assert sp.Eq(sp.Integral(x * u, (t, 0, 1)), 3, evaluate=False) in system.boundary
     assert system.complementarity[:2] == (-u - 1 <= 0, lower >= 0)
     assert gaps(system.complementarity[-1:]) == [sp.expand(path * (x + u - 2))]
-    assert fv.hamiltonian_system(problem.replace(goal="maximize")).complementarity[1] == (lower <= 0)
+    assert fv.hamiltonian_system(problem.replace(goal="maximize")).complementarity[1] == (
+        lower <= 0
+    )
 
 
 def test_a_free_final_time_and_a_moving_target():
@@ -167,8 +175,7 @@ def test_a_free_final_time_and_a_moving_target():
 
 
 def test_the_final_time_condition_with_memory():
-    """For ∫₀ᵀ(1 + u²) with D²x = u at rest, it is H = 0 as in the classical theory; and for a
-    fractional order λẋ gives way to ẋ I^(1−α)λ."""
+    """The classical H = 0 gains ẋ I^(1−α)λ − λDᵅx, which vanishes at α = 1."""
     problem = fv.Problem(
         interval=(0, fv.Free(1)),
         lagrangian=1 + u**2,

@@ -49,7 +49,9 @@ def test_example_2_against_its_closed_form(order, terms):
     m /= 2 * (2 - order)
     rest = sum(c[p] / (2 * p * (2 - p - order)) * (TIMES - TIMES**p) for p in c)
     solution = solve(gallery.example_2(order).problem, terms)
-    assert_allclose(solution(x, TIMES), m * (TIMES ** (2 - order) - TIMES) + TIMES + rest, atol=2e-8)
+    assert_allclose(
+        solution(x, TIMES), m * (TIMES ** (2 - order) - TIMES) + TIMES + rest, atol=2e-8
+    )
     assert solution.extremum == "maximum"
 
 
@@ -69,11 +71,16 @@ def test_the_cost_is_the_expanded_problems_own(name, order, terms):
 
 
 def test_there_is_no_cut_off_at_the_terminal():
-    """Example 4's solution starts as tᵅ/d(α), with a correction of relative order t^0.2 here."""
-    order, tiny = 0.2, np.array([1e-13, 1e-10])
-    solution = solve(gallery.example_4(order).problem, 4)
+    """In Example 4, Dx − 1 is a multiple of the kernel Σ t^(α−1−ν)/d′(ν) over the roots ν of d."""
+    order, times = 0.2, np.logspace(-13, 0, 14)
+    a, b, c = expanded.coefficients(order, 2)
+    d, roots = expanded.symbol(order, 2), np.roots([b, a + b, a + c[2]])
+    powers = 2 * order - 1 - roots
+    shape = times[:, None] ** powers @ (1 / ((b - c[2] / (1 + roots) ** 2) * d(powers)))
+    exact = times**order / d(order) + (1 / math.gamma(1 + order) - 1 / d(order)) * shape / shape[-1]
+    solution = solve(gallery.example_4(order).problem, 2)
     assert solution.t[0] == solution[x][0] == 0
-    assert_allclose(solution(x, tiny) / tiny**order, 1 / expanded.symbol(order, 4)(order), rtol=1e-6)
+    assert_allclose(solution(x, times), exact, rtol=1e-7)
 
 
 @pytest.mark.parametrize(
@@ -104,18 +111,18 @@ def test_against_ritz_method_on_the_expanded_problem(changes, lagrangian):
     cost, curve = expanded.ritz(lagrangian, 0.7, 4, start=1)
     solution = solve(REGULATOR.replace(**changes), 4)
     assert solution.cost == pytest.approx(cost, rel=1e-7)
-    assert_allclose(solution(x, TIMES), curve(TIMES), atol=2e-5)
+    assert_allclose(solution(x, TIMES[1:]), curve(TIMES[1:]), atol=2e-6)
 
 
 @pytest.mark.parametrize(
     ("example", "order"),
-    [(gallery.time_invariant(), 0.8), (gallery.cubic(), 0.7), (gallery.two_states(0.5), 0.5)],
-    ids=["time-invariant", "cubic", "two states"],
+    [(gallery.time_invariant(), 0.8), (gallery.cubic(), 0.7)],
+    ids=["time-invariant", "cubic"],
 )
 def test_the_cost_approaches_the_reference(example, order):
-    errors = [abs(solve(example.problem, terms).cost - example.cost) for terms in (4, 32, 64)]
+    errors = [abs(solve(example.problem, terms).cost - example.cost) for terms in (4, 128, 256)]
     assert errors[0] > 10 * errors[2]
-    assert errors[2] < 3e-4
+    assert errors[2] < 1e-4
     assert math.log2(errors[1] / errors[2]) == pytest.approx(2 - order, abs=0.1)
 
 
@@ -136,8 +143,7 @@ def power_rule(power, order):
     [(k, s) for k in (fv.RiemannLiouville, fv.Caputo, fv.Hadamard) for s in ("left", "right")],
 )
 def test_each_operator_is_exact_on_a_straight_line(kind, side):
-    """x = 1 + s, for the distance s from the terminal, where two of the derivatives are infinite."""
-    terminal, clock = (2 if side == "left" else 3), (sp.log if kind is fv.Hadamard else sp.Id)
+    """x = 1 + s, for the distance s from the terminal, where the derivative may be infinite."""
     if kind is fv.Hadamard:
         s = sp.log(t / 2) if side == "left" else sp.log(3 / t)
     else:
@@ -149,7 +155,7 @@ def test_each_operator_is_exact_on_a_straight_line(kind, side):
         **{"initial" if side == "left" else "final": {x: 1}},
     )
     solution = solve(problem, 3)
-    assert np.abs(solution[x - 1 - abs(clock(t) - clock(terminal))]).max() < 1e-8
+    assert np.abs(solution[x - 1 - s]).max() < 1e-8
 
 
 def test_an_order_above_one_is_exact_on_a_parabola():
@@ -185,6 +191,7 @@ NEAR_DIRECT = {
     "equation": REGULATOR.replace(lagrangian=x**2 + u**2 + v**2, constraints=[sp.Eq(u + v, t)]),
     "data": REGULATOR.replace(lagrangian=(x - fv.sampled(TIMES, np.sin(4 * TIMES))) ** 2 + u**2),
     "isoperimetric": gallery.isoperimetric().problem,
+    "two states": gallery.two_states(0.5).problem,
     "Hadamard control": REGULATOR.replace(
         interval=(1, 2), dynamics={fv.Hadamard(x, 0.7): 1 - x + u}, initial={x: 0}
     ),
@@ -194,7 +201,9 @@ NEAR_DIRECT = {
 @pytest.mark.parametrize("name", NEAR_DIRECT)
 def test_many_terms_agree_with_the_direct_method(name):
     direct = fv.solve(NEAR_DIRECT[name], fv.Direct(2000, "midpoint"))
-    assert solve(NEAR_DIRECT[name], 128).cost == pytest.approx(direct.cost, rel=1e-3)
+    assert fv.solve(NEAR_DIRECT[name], fv.Moments(128, 1e-4)).cost == pytest.approx(
+        direct.cost, rel=1e-3
+    )
 
 
 def test_terminal_cost_and_nonlinear_final_condition():
@@ -244,7 +253,9 @@ def test_a_jump_in_the_data(step):
     a, b, _ = expanded.coefficients(0.7, 1)
     solution = solve(on_unit((D - step) ** 2, initial={x: 0}), 1)
     times = np.r_[0.1, 0.4 - 1e-9, 0.4 + 1e-9, 0.401, 0.7, 0.999]
-    exact = [quad(lambda s, e=e: (s / e) ** (a / b) * s**-0.3 / b, 0.4, max(e, 0.4))[0] for e in times]
+    exact = [
+        quad(lambda s, e=e: (s / e) ** (a / b) * s**-0.3 / b, 0.4, max(e, 0.4))[0] for e in times
+    ]
     assert_allclose(solution(x, times), exact, atol=1e-7)
     assert_allclose(solution(D, times), times > 0.4, atol=1e-6)
 

@@ -61,6 +61,20 @@ class CompiledCost:
         return table[:count], hessian
 
 
+class TaylorCost:
+    """A cost's expansion to second order about a reference."""
+
+    quadratic = linear_in_controls = True
+
+    def __init__(self, cost: Cost, reference: Callable[[Array], Array]) -> None:
+        self._cost, self._reference = cost, reference
+
+    def __call__(self, tau: Array, ports: Array) -> tuple[Array, Array]:
+        reference = self._reference(tau)
+        gradient, hessian = self._cost(tau, reference)
+        return gradient + np.einsum("ijn,jn->in", hessian, ports - reference), hessian
+
+
 class EasedCost:
     """A blend of a cost with the easy problem of staying near a reference, for continuation.
 

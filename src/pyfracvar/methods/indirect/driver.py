@@ -13,7 +13,7 @@ from pyfracvar._arrays import Array
 from pyfracvar.errors import ConvergenceError, ProblemError, UnboundedError
 from pyfracvar.methods.direct import Direct
 from pyfracvar.methods.indirect.collocation import Collocation, Iterate, Stalled, on_mesh
-from pyfracvar.methods.indirect.costs import CompiledCost, EasedCost
+from pyfracvar.methods.indirect.costs import CompiledCost, EasedCost, TaylorCost
 from pyfracvar.methods.indirect.curvature import extremum
 from pyfracvar.methods.indirect.output import Output
 from pyfracvar.methods.indirect.pontryagin import interpolate
@@ -160,8 +160,19 @@ class _Solve:
             rough = Direct(_ROUGH_STEPS, "midpoint").solve(self.statement.problem, guess)
             starts.insert(0, self._start(rough))
         if len(starts) > 1:
-            yield partial(self.collocation.converge, starts[0], _COARSE)
+            yield partial(self._polish, starts[0])
         yield from (partial(self._continue, each) for each in starts)
+
+    def _polish(self, start: Iterate) -> Iterate:
+        """Newton's method from good states and controls. A first step supplies the costates."""
+        true, near = (
+            self.collocation,
+            partial(interpolate, mesh=start.mesh, rows=self._ports(start)),
+        )
+        model = replace(
+            true, running=TaylorCost(true.running, near), ends=TaylorCost(true.ends, near)
+        )
+        return true.converge(model.converge(start, _COARSE), _COARSE)
 
     def _continue(self, start: Iterate) -> Iterate:
         true, dual, reference = self.collocation, self.space.is_multiplier, self._ports(start)
@@ -171,8 +182,7 @@ class _Solve:
         if goal == "maximize" or (goal == "stationary" and curvatures.sum() < 0):
             weight = -weight
 
-        def near(tau: Array) -> Array:
-            return interpolate(tau, start.mesh, reference)
+        near = partial(interpolate, mesh=start.mesh, rows=reference)
 
         def eased(ease: float) -> Collocation:
             running = EasedCost(true.running, near, dual, weight, ease)
