@@ -1,11 +1,13 @@
 """Solving the points of a sweep, here or on an executor."""
 
 import traceback
-from collections.abc import Generator, Sequence
-from concurrent.futures import Executor, Future
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from queue import SimpleQueue
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 from pyfracvar.errors import ConvergenceError, ProblemError
 from pyfracvar.methods.solve import Method, solve
@@ -62,19 +64,40 @@ class Run:
         return [replace(self, points=self.points[k : k + size]) for k in starts]
 
 
-def on_executor(executor: Executor, runs: Sequence[Run]) -> Generator[Result, None, None]:
+Submit = Callable[[Run], Future[list[Result]]]
+
+
+def submitter(executor: Any) -> Submit:
+    """The way to submit to an executor or a Dask client."""
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise ProblemError(
+            "executor must be a running one, such as ProcessPoolExecutor() or a Dask "
+            f"Client().get_executor(), not {executor!r}"
+        )
+    client = getattr(executor, "_client", executor)
+    if not hasattr(client, "get_executor"):
+        return executor.submit
+    # Dask's executor never completes a future whose result is lost with its worker and then fails
+    # to be computed again. The client's own futures raise.
+    options = getattr(executor, "_kwargs", {})
+    return lambda run: client.submit(run, key=f"sweep-{uuid4().hex}", **options)
+
+
+def on_executor(submit: Submit, runs: Sequence[Run]) -> Generator[Result, None, None]:
     """The results of all points, as they arrive. Closing this cancels the runs that still wait.
 
-    If a run is lost, as when its worker dies, its points are submitted again one by one, so that
-    only the one at fault fails.
+    A worker that dies takes innocent points with it. So the points of lost runs get a second try
+    at the end, with one under way at a time, and only the one at fault fails.
     """
     pending: dict[Future[list[Result]], Run] = {}
     # Callbacks hear of a cancelled future too, which concurrent.futures.wait may never do.
     finished: SimpleQueue[Future[list[Result]]] = SimpleQueue()
+    lost: deque[Run] = deque()
+    second_try = False
 
-    def submit(run: Run) -> None:
+    def start(run: Run) -> None:
         try:
-            future = executor.submit(run)
+            future = submit(run)
         except Exception as error:
             future = Future()
             future.set_exception(error)
@@ -83,15 +106,17 @@ def on_executor(executor: Executor, runs: Sequence[Run]) -> Generator[Result, No
 
     try:
         for run in runs:
-            submit(run)
-        while pending:
+            start(run)
+        while pending or lost:
+            if not pending:
+                second_try = True
+                start(lost.popleft())
             run = pending.pop(future := finished.get())
             try:
                 results = future.result()
             except Exception as error:
-                if len(run.points) > 1 and not future.cancelled():
-                    for single in run.split(1):
-                        submit(single)
+                if not (second_try or future.cancelled()):
+                    lost += run.split(1)
                     continue
                 results = [Result(number, error) for number, _ in run.points]
             yield from results

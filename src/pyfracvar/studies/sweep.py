@@ -20,7 +20,7 @@ from pyfracvar.results.solution import Solution
 from pyfracvar.results.tables import Table, Tabular
 from pyfracvar.studies.grid import Grid, Point, describe
 from pyfracvar.studies.recording import Record
-from pyfracvar.studies.runs import Result, Run, on_executor
+from pyfracvar.studies.runs import Result, Run, on_executor, submitter
 
 _LONGEST_RUN = 16
 _MOST_LISTED = 10
@@ -131,7 +131,7 @@ def sweep(
     chunksize = whole_number(chunksize, "chunksize", 1)
     run = Run(problem, method, guess, warm_start, [(k, grid.points[k]) for k in grid.path()])
     arriving = (
-        run.results() if executor is None else on_executor(_checked(executor), run.split(chunksize))
+        run.results() if executor is None else on_executor(submitter(executor), run.split(chunksize))
     )
     results: list[Result] = []
     failed = 0
@@ -154,17 +154,6 @@ def sweep(
     solutions = Sweep(grid.points, grid.shape, entries)
     _report(solutions, results)
     return solutions
-
-
-def _checked(executor: Any) -> Executor:
-    if hasattr(executor, "get_executor") and not isinstance(executor, type):
-        return executor.get_executor()
-    if isinstance(executor, type) or not hasattr(executor, "submit"):
-        raise ProblemError(
-            "executor must be a running one, such as ProcessPoolExecutor() or a Dask "
-            f"Client().get_executor(), not {executor!r}"
-        )
-    return executor
 
 
 def _abridged(items: Sequence[str], separator: str) -> str:
