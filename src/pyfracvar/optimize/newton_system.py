@@ -164,7 +164,14 @@ class NewtonSystem:
         return np.subtract(rhs, self.multiply(x, out), out=out)
 
     def _size(self, x: Array) -> float:
-        return self.scale.of_step(self.program.norms(x))
+        program = self.program
+        if np.ndim(program.weights):
+            # On graded cells a multiplier may be a point force, whose square has no integral.
+            x = x.copy()
+            program.split(x)[0][program.counts[0] :] *= np.sqrt(
+                program.weights / np.max(program.weights)
+            )
+        return self.scale.of_step(program.norms(x))
 
     def _refine(self, rhs: Array, tolerance: float) -> tuple[Array, float]:
         x, work = self.precondition(rhs, np.empty_like(rhs)), np.empty_like(rhs)

@@ -16,6 +16,7 @@ from pyfracvar.optimize.iterate import logger
 MOST_NODES = 20_000
 _WISHED_NODES = 2500  # past these, only what the tolerance promises is refined for
 _MOST_LEVELS = 40
+_MOST_ITERATIONS = 800
 _PATIENCE = 6  # levels that may pass with no gain
 _ROUNDING = 2e-14
 
@@ -67,6 +68,7 @@ class Search:
             elif (
                 idle >= _PATIENCE
                 or self.solver.levels > _MOST_LEVELS
+                or self.solver.monitor.iterations > _MOST_ITERATIONS
                 or partition.widths.size == level.cells.widths.size
             ):
                 self.obstacle = (
@@ -99,8 +101,11 @@ class Search:
         tolerance = min(max(0.03 * self.tol * share, 1e-12), 1e-6) / (
             1 + 2 * (points > self.points)
         )
+        # Which nodes touch a bound on a state changes from mesh to mesh, however fine they are.
+        rings = any(bound.soft for bound in earlier.on.form.bounds)
+        distance = max(errors.total, 1e-3 * rings)
         try:
-            return self.solver.solve(partition, points, tolerance, earlier, errors.total)
+            return self.solver.solve(partition, points, tolerance, earlier, distance)
         except LevelFailure as failed:
             if failed.failure.kind != "stalled":
                 raise
@@ -113,7 +118,9 @@ class Search:
         deeper = partition.deepened(*(math.ceil(partition.depth(k) / 4) for k in (0, -1)))
         if (fine := self.solved(deeper, self.points + 2, level, errors)) is None:
             return _Checked(level, math.inf, math.inf)
-        floor = max(fine.outcome.uncertainty, _ROUNDING)
+        # Two solves of one step each are independent, so their difference shows their own errors.
+        independent = fine.on.program.density.quadratic and not fine.on.form.bounds
+        floor = max(0.0 if independent else fine.outcome.uncertainty, _ROUNDING)
         estimate, strict = (
             max(difference(fine, level, kind), indicators(fine, kind).total, floor)
             for kind in (False, True)
