@@ -28,7 +28,9 @@ def start(order, value=0):
 
 def integral_of_power(order, power, s):
     """The left integral of (1 − t)^power."""
-    return s**order / gamma(order + 1) * hyp2f1(-power, 1, order + 1, s)
+    series, close = hyp2f1(-power, 1, order + 1, s), s > 1 - 1e-12  # SciPy takes those as 1
+    series[close] = [mpmath.hyp2f1(-power, 1, order + 1, time) for time in s[close]]
+    return s**order / gamma(order + 1) * series
 
 
 def least_effort(order, power, gain, **condition):

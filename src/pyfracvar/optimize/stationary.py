@@ -10,6 +10,7 @@ from pyfracvar.optimize.program import Program
 from pyfracvar.optimize.scaling import Scale, estimate_scale
 
 MAX_ITERATIONS = 200
+_RUNAWAY = 1e6
 
 
 def kind_of_extremum(system: NewtonSystem, weight: float) -> str:
@@ -43,7 +44,7 @@ def find_stationary(
     program: Program, z: Array, scale: Scale, weight: float, tolerance: float, monitor: Monitor
 ) -> Outcome:
     """Damped Newton steps that shrink the residual, or the next simplified step."""
-    barrier = Barrier(program, 0.0, [], [])
+    barrier, first_scale = Barrier(program, 0.0, [], []), scale
     point, test = Point.at(z, barrier, weight), StepTest(tolerance)
 
     def outcome(iterations: int, extremum: str = "undetermined") -> Outcome:
@@ -77,6 +78,9 @@ def find_stationary(
         point, residual = trial, scale.of_gradient(trial.norms)
         test.record(scale.of_step(program.norms(step) * program.primal), length == 1 and not shift)
         monitor.iteration(program.nodes, point.cost, residual=residual, step=size, length=length)
+        if shift and (scale.rows / first_scale.rows)[program.primal].max() > _RUNAWAY:
+            # Beside such sizes any residual is small, and a shifted step says nothing.
+            raise Failure("stalled", "the iterates run away", outcome(iteration))
         if test.arrived(residual):
             return outcome(iteration, extremum)
         if (program.norms(point.z) / scale.rows)[program.primal].max() > 100:

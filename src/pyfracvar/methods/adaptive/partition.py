@@ -9,7 +9,7 @@ import numpy as np
 from pyfracvar._arrays import Array
 
 RATIO = 0.2
-NARROWEST = 1e-150  # the square of a width must not underflow
+NARROWEST = 1e-115  # a check goes a quarter deeper, and the square of a width must not underflow
 
 
 def _graded(levels: int) -> Array:
@@ -57,8 +57,7 @@ class Partition:
 
     def deepened(self, first: int, last: int) -> "Partition":
         """With that many more levels at the start and at the end."""
-        end = self.widths.size - 1
-        return self.split({0: self.toward_focus(0, first), end: self.toward_focus(end, last)})
+        return self.split({0: _graded(first), self.widths.size - 1: _graded(last)[::-1]})
 
     def depth(self, cell: int) -> float:
         return math.log(self.widths[cell]) / math.log(RATIO)
