@@ -131,7 +131,9 @@ def sweep(
     chunksize = whole_number(chunksize, "chunksize", 1)
     run = Run(problem, method, guess, warm_start, [(k, grid.points[k]) for k in grid.path()])
     arriving = (
-        run.results() if executor is None else on_executor(submitter(executor), run.split(chunksize))
+        run.results()
+        if executor is None
+        else on_executor(submitter(executor), run.split(chunksize))
     )
     results: list[Result] = []
     failed = 0

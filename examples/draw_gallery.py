@@ -1,0 +1,52 @@
+"""Draws the pictures of docs/gallery.md:  python examples/draw_gallery.py docs/pictures"""
+
+import io
+import sys
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from PIL import Image
+
+import pyfracvar as fv
+
+SHEETS = {
+    "paper": "example_1 example_2 example_3 example_4",
+    "variational": "fixed_end fixed_end_mirror hadamard isoperimetric eigenvalue",
+    "control": "time_invariant time_varying cheap_control two_states cubic unstable two_terms "
+    "order_above_one long_horizon",
+    "constrained": "bounded bang_bang minimum_time epidemic",
+    "simulation": "stiff brusselator",
+}
+# Where the functions differ too much in size to share axes, these are drawn.
+SHOWN = {
+    "cheap_control": lambda u, x: (u / 100, x),
+    "unstable": lambda u, x: (u / 100, x),
+    "minimum_time": lambda u, x1, x2: (u, x1 / 100, x2 / 10),
+}
+METHODS = {"brusselator": fv.Direct(20_000, "midpoint")}
+
+
+def draw(name, ax):
+    problem = getattr(fv.gallery, name)().problem
+    solution = fv.solve(problem, METHODS.get(name, fv.Spectral(1e-5)))
+    solution.plot(SHOWN[name](*problem.functions) if name in SHOWN else problem.functions, ax=ax)
+    ax.set(title=name, xlabel="")
+    if name in ("epidemic", "brusselator"):  # their curves leave no room for the legend
+        ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def sheet(names):
+    columns = 2 if len(names) in (2, 4) else 3
+    rows = -(-len(names) // columns)
+    figure = Figure(figsize=(9, 2.5 * rows), dpi=90, layout="constrained")
+    for place, name in enumerate(names, start=1):
+        draw(name, figure.add_subplot(rows, columns, place))
+    figure.savefig(stream := io.BytesIO())
+    return Image.open(stream).convert("RGB").quantize(48, Image.Quantize.FASTOCTREE)
+
+
+if __name__ == "__main__":
+    directory = Path(sys.argv[1] if len(sys.argv) > 1 else ".")
+    directory.mkdir(parents=True, exist_ok=True)
+    for title, names in SHEETS.items():
+        sheet(names.split()).save(directory / f"{title}.png", optimize=True)
