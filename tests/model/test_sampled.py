@@ -97,11 +97,12 @@ def test_a_million_noisy_samples_are_smoothed():
 
 
 def test_tables_of_one_size_do_not_share_results():
-    levels = (1.0, 2.0, 3.0)
-    signals = [fv.sampled([0, 1], [level, level]) for level in levels]
-    costs = [fv.solve(tracking(signal), fv.Direct(20)).cost for signal in signals]
-    assert costs == pytest.approx([0, costs[1], 4 * costs[1]], abs=1e-12)
-    assert costs[1] > 0.01
+    for level in (2, 3):
+        measured, written = (
+            fv.solve(tracking(signal), fv.Direct(20))
+            for signal in (fv.sampled([0, 1], [level, level]), level)
+        )
+        assert measured.cost == pytest.approx(written.cost, rel=1e-10)
 
 
 @pytest.mark.parametrize(

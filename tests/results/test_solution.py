@@ -15,6 +15,10 @@ x, u = fv.functions("x u")
 METHODS = [fv.Direct(50), fv.Spectral(), fv.Moments(3)]
 
 
+def iterations(solution):
+    return solution.stats.get("total_iterations", solution.stats["iterations"])
+
+
 @pytest.fixture(scope="module")
 def parabola():
     """x = t², with u = 2t."""
@@ -92,8 +96,8 @@ def test_a_bar_counts_the_iterations_only_if_asked(method, capsys):
     assert capsys.readouterr() == ("", "")
     shown = fv.solve(problem, method, progress=True)
     out, err = capsys.readouterr()
-    count = shown.stats.get("total_iterations", shown.stats["iterations"])
-    shown_count = re.search(r"(\d+) (iterations|solves)", err.split("\r")[-1])[1]
+    count = iterations(shown)
+    shown_count = re.search(r"(\d+) iterations", err.split("\r")[-1])[1]
     assert int(shown_count) >= count > 1  # the steps of marching to a first guess move it too
     assert (out, shown.cost) == ("", quiet.cost)
 
@@ -104,14 +108,12 @@ def test_the_bar_is_closed_when_a_solve_fails(regulator, capsys):
     assert capsys.readouterr().err.endswith("]\n")
 
 
-@pytest.mark.parametrize("method", METHODS[:2], ids=repr)
+@pytest.mark.parametrize("method", METHODS, ids=repr)
 def test_each_iteration_is_logged(method, caplog):
     with caplog.at_level(logging.INFO, "pyfracvar"):
         solution = fv.solve(fv.gallery.cubic().problem, method)
     lines = re.findall(r"iteration (\d+) on (\d+) nodes: cost (\S+),", caplog.text)
-    assert [int(line[0]) for line in lines] == list(
-        range(1, solution.stats["total_iterations"] + 1)
-    )
+    assert [int(line[0]) for line in lines] == list(range(1, iterations(solution) + 1))
     assert int(lines[-1][1]) == solution.stats["nodes"]
     assert float(lines[-1][2]) == pytest.approx(solution.cost, rel=1e-6)
     assert {record.levelno for record in caplog.records} == {logging.INFO}

@@ -83,9 +83,11 @@ def test_a_loaded_solution_is_plotted_and_serves_as_a_guess(case):
 
 
 def test_a_loaded_guess_saves_iterations():
-    example, method = CASES["gl"]
-    warm = fv.solve(example.problem, method, guess=round_trip(solved("cells")))
-    assert warm.stats["iterations"] < solved("gl").stats["iterations"]
+    cold, warm, loaded = (
+        fv.solve(gallery.cubic().problem, fv.Direct(1000), guess=guess).stats["iterations"]
+        for guess in (None, solved("cells"), round_trip(solved("cells")))
+    )
+    assert loaded == warm < cold
 
 
 def test_cells_below_the_spacing_of_doubles_survive():
