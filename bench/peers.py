@@ -90,7 +90,7 @@ class Ipopt:
 
     name = "CasADi with IPOPT"
 
-    def __init__(self, n, order=0.8, lower=-np.inf, tolerance=1e-9):
+    def __init__(self, n, order=0.8, lower=-np.inf, tolerance=1e-10):
         self.n = n
         derivative = np.tril(toeplitz(gl_column(order, n)))
         # The cost is n times the integral, and the equations are divided by their diagonal, so

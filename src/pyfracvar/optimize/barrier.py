@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyfracvar._arrays import Array
+from pyfracvar._core.vectors import add_scaled
 from pyfracvar.optimize.program import Entry, Program
 from pyfracvar.optimize.scaling import Scale
 
@@ -76,7 +77,7 @@ class Barrier:
 
     def descent(self, gradient: Array) -> Array:
         """Minus the gradient with the barrier's."""
-        rhs = -gradient
+        rhs = add_scaled(None, -1.0, gradient)
         for bound, slack in zip(self.program.bounds, self.slacks, strict=True):
             self.program.row(rhs, bound.row)[:] += bound.sign * self.mu / slack
         return rhs
@@ -111,7 +112,7 @@ class Barrier:
         """z + length · step and its slacks, except that a node stops where a slack falls to
         `keep` of its size. Also the norm, by row, of what was cut off in that way."""
         program = self.program
-        moved = z + step if length == 1 else z + length * step
+        moved = add_scaled(z, length, step)
         cut = np.zeros(program.primal.size)
         changes = {b.row: length * program.row(step, b.row) for b in program.bounds}
         for bound, slack in zip(program.bounds, self.slacks, strict=True):

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from pyfracvar._arrays import Array
+from pyfracvar._core.vectors import add_scaled
 from pyfracvar.optimize.program import Entry, Program
 from pyfracvar.optimize.scaling import Scale
 
@@ -128,8 +129,7 @@ class NewtonSystem:
             border = self._schur_inverse @ right
             tail[:] = border[: tail.size]
             for k, column in zip(self._active, self._columns, strict=True):
-                for row, values in zip(local, column, strict=True):
-                    row -= border[k] * values
+                add_scaled(local, -border[k], column, out=local)
         return out
 
     def multiply(self, x: Array, out: Array) -> Array:
@@ -139,7 +139,8 @@ class NewtonSystem:
             local[row, node] -= rho / weight * given[row, node]
         for k, row, value in self._border:
             local[row] += value * given_tail[k]
-        tail[:] = self._adjoint(given)[: tail.size] + self._corner @ given_tail
+        if tail.size:
+            tail[:] = self._adjoint(given)[: tail.size] + self._corner @ given_tail
         return out
 
     def solve(self, rhs: Array, tolerance: float) -> Array | None:
@@ -161,7 +162,7 @@ class NewtonSystem:
         return x if error <= max(tolerance, 1e-5) else None
 
     def _residual(self, rhs: Array, x: Array, out: Array) -> Array:
-        return np.subtract(rhs, self.multiply(x, out), out=out)
+        return add_scaled(rhs, -1.0, self.multiply(x, out), out=out)
 
     def _size(self, x: Array) -> float:
         program = self.program
@@ -188,7 +189,7 @@ class NewtonSystem:
             rate = correction / previous
             if not rate < _SLOW:
                 return x, correction / size
-            x += work
+            add_scaled(x, 1.0, work, out=x)
             if correction * rate <= tolerance * size:
                 return x, correction * rate / size
             previous = correction

@@ -13,6 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyfracvar._arrays import Array
+from pyfracvar._core.vectors import row_products
 from pyfracvar.model.density import Density
 from pyfracvar.model.integral_form import Bound
 
@@ -95,11 +96,11 @@ class Program:
 
     def mean(self, values: Any, other: Array | None = None) -> float:
         """The integral of a row or a number, or of its product with another row."""
-        if np.size(values) == 1:
+        if not isinstance(values, np.ndarray) or values.size == 1:
             value = float(np.ravel(values)[0])
             return value if other is None else value * self.mean(other)
         if isinstance(self.weights, float):
-            total = values.sum() if other is None else np.einsum("i,i", values, other)
+            total = values.sum() if other is None else row_products(values[None], other[None])[0]
             return self.weights * float(total)
         return float(self.weights @ (values if other is None else values * other))
 
@@ -107,10 +108,10 @@ class Program:
         """The inner product of two vectors, row by row."""
         (left, left_tail), (right, right_tail) = self.split(first), self.split(second)
         if isinstance(self.weights, float):
-            local = self.weights * np.einsum("ij,ij->i", left, right)
+            local = self.weights * row_products(left, right)
         else:
             local = (left * right) @ self.weights
-        return np.concatenate([local, left_tail * right_tail])
+        return np.concatenate([local, left_tail * right_tail]) if left_tail.size else local
 
     def norms(self, vector: Array) -> Array:
         """The root mean square of each row."""
@@ -119,6 +120,13 @@ class Program:
     def _arguments(self, z: Array, part: slice) -> list[Any]:
         local, tail = self.split(z)
         return [*local[:, part], *tail, *(d[part] if np.ndim(d) else d for d in self.data)]
+
+    def _unconstrained(self, z: Array, part: slice) -> list[Any]:
+        """The arguments with the number 0 for each multiplier."""
+        arguments = self._arguments(z, part)
+        for row in np.flatnonzero(~self.primal):
+            arguments[row] = np.float64(0.0)
+        return arguments
 
     def _chunks(self) -> Iterator[slice]:
         return (slice(start, start + _CHUNK) for start in range(0, self.nodes, _CHUNK))
@@ -149,7 +157,7 @@ class Program:
 
     def cost(self, z: Array) -> float:
         return sum(
-            self._integral(self.density.first(0.0, *self._arguments(z, part))[0], part)
+            self._integral(self.density.first(0.0, *self._unconstrained(z, part))[0], part)
             for part in self._chunks()
         )
 
@@ -186,9 +194,7 @@ class Program:
             found = [weights @ np.abs(row) if np.ndim(row) else abs(row) for row in rows]
             return np.nan_to_num(np.array(found, dtype=float), posinf=0.0)
 
-        arguments = self._arguments(z, part)
-        for row in np.flatnonzero(~self.primal):
-            arguments[row] = np.float64(0.0)
+        arguments = self._unconstrained(z, part)
         first = sizes(self.density.first(1.0, *arguments))
         hessian = np.zeros((self.primal.size,) * 2)
         for place, size in zip(

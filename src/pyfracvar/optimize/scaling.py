@@ -4,6 +4,7 @@ Each size is built from the problem's own numbers by products and quotients, so 
 the user's units as the quantity does, and the scaled iteration stays the same.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,11 @@ from pyfracvar.optimize.program import Program
 _FLOOR = 1e-2
 
 
+def _length(vector: Array) -> float:
+    """np.linalg.norm, without the overhead that would show on a small mesh."""
+    return math.sqrt(vector.dot(vector))
+
+
 @dataclass(frozen=True)
 class Scale:
     """A size for each row and for the cost. A row of the gradient then has the size cost / row."""
@@ -24,10 +30,10 @@ class Scale:
     floor: Array
 
     def of_step(self, norms: Array) -> float:
-        return float(np.linalg.norm(norms / self.rows))
+        return _length(norms / self.rows)
 
     def of_gradient(self, norms: Array) -> float:
-        return float(np.linalg.norm(norms * self.rows)) / self.cost
+        return _length(norms * self.rows) / self.cost
 
 
 def estimate_scale(program: Program, z: Array, earlier: Scale | None = None) -> Scale:

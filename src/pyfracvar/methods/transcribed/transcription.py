@@ -133,7 +133,9 @@ class Transcription:
                 links = [link for link in self.form.links if link.output == self.rows[symbol]]
                 if not links:
                     return None
-                if links[0].forward == bool(tau):
+                if links[0].forward and tau and self.mesh.touches_end:
+                    given[symbol] = self.row(z, links[0].output)[-1]
+                elif links[0].forward == bool(tau):
                     given[symbol] = self.far_value(links[0], z)
                 else:
                     given[symbol] = self.evaluate(links[0].offset, z)
