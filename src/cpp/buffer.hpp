@@ -2,7 +2,6 @@
 #pragma once
 
 #include <cstddef>
-#include <cstdlib>
 #include <memory>
 
 namespace fracvar {
@@ -21,10 +20,17 @@ class Buffer {
 
  private:
   struct Free {
-    void operator()(double* data) const { std::free(data); }
+    std::size_t bytes;
+    void operator()(double* data) const;
   };
   std::unique_ptr<double, Free> data_;
   std::size_t size_ = 0;
 };
+
+// The system clears every page that it hands out, which costs an iteration a fifth of its time.
+// Between these two calls, large buffers that this thread frees are kept for its next ones of the
+// same size. The calls may nest.
+void begin_recycling();
+void end_recycling();
 
 }  // namespace fracvar

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from pyfracvar._core.vectors import add_scaled, row_products
+from pyfracvar.optimize.vectors import add_scaled, empty_like, recycling, row_products
 
 each_size = pytest.mark.parametrize("size", [0, 1, 37, 2**18, 2**19 + 5])
 
@@ -24,6 +24,18 @@ def test_add_scaled(size):
 def test_row_products(size, instruction_set):
     x, y = np.random.default_rng(size).random(size=(2, 2, size))
     np.testing.assert_allclose(row_products(x, y), list(map(math.fsum, x * y)), rtol=1e-13)
+
+
+def test_recycling_hands_out_only_what_was_freed():
+    x = np.zeros(2**19)
+    with recycling():
+        alive, freed = add_scaled(None, 1.0, x + 1), add_scaled(None, 1.0, x + 2)
+        with recycling():
+            del freed
+        again, fresh = empty_like(x), empty_like(x)
+        assert (again == 2).all()
+        again[:], fresh[:] = 3, 4
+    assert [set(np.unique(v)) for v in (alive, again, fresh)] == [{1}, {3}, {4}]
 
 
 def test_vectors_that_do_not_fit_are_refused():

@@ -1,9 +1,11 @@
 #include "vectors.hpp"
 
+#include <memory>
 #include <optional>
 #include <stdexcept>
 
 #include "bindings/common.hpp"
+#include "buffer.hpp"
 
 namespace fracvar::bindings {
 namespace {
@@ -16,9 +18,18 @@ void require_same_or_apart(const Input& x, const Output& out) {
   }
 }
 
+// NumPy's own memory for a short array, and a Buffer, which can be recycled, for a long one.
+Output uninitialised_like(const Input& x) {
+  const std::vector shape(x.shape(), x.shape() + x.ndim());
+  if (x.size() < 1 << 18) return Output(shape);
+  auto buffer = std::make_unique<Buffer>(x.size());
+  const py::capsule owner(buffer.get(), [](void* held) { delete static_cast<Buffer*>(held); });
+  return Output(shape, buffer.release()->data(), owner);
+}
+
 Output scaled_sum(const std::optional<Input>& x, double factor, const Input& y,
                   std::optional<Output> given) {
-  Output out = given ? *given : Output(std::vector(y.shape(), y.shape() + y.ndim()));
+  Output out = given ? *given : uninitialised_like(y);
   if (x) require_same_or_apart(*x, out);
   require_same_or_apart(y, out);
   double* to = out.mutable_data();
@@ -45,6 +56,9 @@ Output products_by_row(const Input& x, const Input& y) {
 const Topic vectors_topic("vectors", [](py::module_& m) {
   m.def("add_scaled", &scaled_sum, py::arg("x"), py::arg("factor"), py::arg("y"),
         py::arg("out").noconvert() = py::none());
+  m.def("empty_like", &uninitialised_like, py::arg("x"));
+  m.def("begin_recycling", &begin_recycling);
+  m.def("end_recycling", &end_recycling);
   m.def("row_products", &products_by_row, py::arg("x"), py::arg("y"));
 });
 

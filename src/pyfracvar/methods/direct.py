@@ -21,6 +21,7 @@ from pyfracvar.model.integral_form import integral_form
 from pyfracvar.model.problem import Problem
 from pyfracvar.optimize.iterate import Failure
 from pyfracvar.optimize.structured import factor_bytes
+from pyfracvar.optimize.vectors import recycling
 from pyfracvar.results.solution import Solution
 
 SCHEMES = ("gl", "midpoint")
@@ -67,7 +68,7 @@ class Direct:
         while sizes[0] > _COARSEST and not one_step:
             sizes.insert(0, sizes[0] // _COARSENING)
         warm: list[Start] = []
-        with monitoring(progress) as monitor, np.errstate(all="ignore"):
+        with monitoring(progress) as monitor, np.errstate(all="ignore"), recycling():
             for n in sizes:
                 on = Transcription(problem, EqualSteps(n, self.scheme))
                 tolerance = _TOLERANCE if n == self.n else _COARSE_TOLERANCE

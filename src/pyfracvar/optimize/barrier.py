@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyfracvar._arrays import Array
-from pyfracvar._core.vectors import add_scaled
 from pyfracvar.optimize.program import Entry, Program
 from pyfracvar.optimize.scaling import Scale
+from pyfracvar.optimize.vectors import add_scaled
 
 # A soft bound moves out by this share of its scale, so that a state may start on it.
 _RELAXATION = 1e-11

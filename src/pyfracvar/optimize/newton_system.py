@@ -16,9 +16,9 @@ from typing import Any
 import numpy as np
 
 from pyfracvar._arrays import Array
-from pyfracvar._core.vectors import add_scaled
 from pyfracvar.optimize.program import Entry, Program
 from pyfracvar.optimize.scaling import Scale
+from pyfracvar.optimize.vectors import add_scaled, empty_like
 
 # Not a round number, so that it does not cancel a curvature of the problem.
 _END_CURVATURE = 0.73
@@ -175,7 +175,7 @@ class NewtonSystem:
         return self.scale.of_step(program.norms(x))
 
     def _refine(self, rhs: Array, tolerance: float) -> tuple[Array, float]:
-        x, work = self.precondition(rhs, np.empty_like(rhs)), np.empty_like(rhs)
+        x, work = self.precondition(rhs, empty_like(rhs)), empty_like(rhs)
         size = previous = self._size(x)
         if size == 0:
             return x, 0.0
@@ -205,10 +205,10 @@ class NewtonSystem:
         tail[:] = self.scale.rows[program.size :]
 
         def apply(y: Array) -> Array:
-            product = self.multiply(y * unit, np.empty_like(rhs))
+            product = self.multiply(y * unit, empty_like(rhs))
             return self.precondition(product, product) / unit
 
-        right = self.precondition(rhs, np.empty_like(rhs)) / unit
+        right = self.precondition(rhs, empty_like(rhs)) / unit
         if not np.isfinite(right).all():
             return right, np.inf
         steps = int(np.clip(2e8 // rhs.size, 3, _KRYLOV_STEPS))

@@ -13,9 +13,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from pyfracvar._arrays import Array
-from pyfracvar._core.vectors import row_products
 from pyfracvar.model.density import Density
 from pyfracvar.model.integral_form import Bound
+from pyfracvar.optimize.vectors import empty_like, row_products
 
 Entry = tuple[int, int, Any]  # row, column, and a number or a value at each node
 Spike = tuple[int, int, int, float]  # node, row, column, value
@@ -140,7 +140,7 @@ class Program:
 
     def evaluate(self, z: Array, weight: float) -> tuple[float, Array]:
         """The cost, and the gradient of weight · cost + multipliers · constraints by all rows."""
-        gradient = np.empty_like(z)
+        gradient = empty_like(z)
         local, tail = self.split(gradient)
         cost, tail[:] = 0.0, 0.0
         for part in self._chunks():
