@@ -37,7 +37,16 @@ def test_costs_of_the_gallery(make, arguments):
 
 @pytest.mark.parametrize(
     "name",
-    ["example_1", "example_2", "example_3", "example_4", "two_terms", "order_above_one", "long_horizon", "stiff"],
+    [
+        "example_1",
+        "example_2",
+        "example_3",
+        "example_4",
+        "two_terms",
+        "order_above_one",
+        "long_horizon",
+        "stiff",
+    ],
 )
 def test_trajectories_of_the_gallery(name):
     example = getattr(gallery, name)()
@@ -174,3 +183,18 @@ def test_few_or_smooth_samples_are_solved(values):
 def test_a_bad_tolerance_is_refused(tol):
     with pytest.raises(fv.ProblemError, match="tol"):
         fv.Spectral(tol)
+
+
+def test_a_bound_on_a_state():
+    """Bryson and Denham's problem, whose state runs along its bound l at a cost of 4/(9l)."""
+    problem = fv.Problem(
+        interval=(0, 1),
+        lagrangian=x.diff(t, 2) ** 2 / 2,
+        initial={x: 0, x.diff(t): 1},
+        final={x: 0, x.diff(t): -1},
+        bounds={x: (None, 1 / 9)},
+    )
+    solution, times = fv.solve(problem), np.linspace(0, 1, 301)
+    exact = (1 - (1 - 3 * np.minimum(times, 1 - times)).clip(0) ** 3) / 9
+    assert solution.cost == pytest.approx(4, rel=1e-6)
+    assert np.sqrt(np.mean((solution(x, times) - exact) ** 2)) < 1e-6

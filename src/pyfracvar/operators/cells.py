@@ -31,6 +31,12 @@ def to_nodes(count: int) -> Array:
     return np.sqrt(weights)[:, None] * basis(nodes, count)
 
 
+@lru_cache(maxsize=64)
+def at_edges(count: int) -> Array:
+    """`basis` at 0 and at 1."""
+    return basis(np.array([0.0, 1.0]), count)
+
+
 class Cells:
     """Cells of the given `widths`, which sum to 1, with `points` Gauss nodes in each."""
 

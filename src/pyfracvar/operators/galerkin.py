@@ -44,22 +44,29 @@ def _exponential_rule(order: float, finest: float, error: float) -> tuple[Array,
     return np.append(slowest * moment / total, rates), np.append(total, weights)
 
 
-def _moments(z: Array, count: int) -> Array:
-    """∫₀¹ exp(−zx) basis(x) dx, along a last axis."""
-    moments = np.zeros((*z.shape, count))
-    moments[z < _ROUNDING, 0] = 1.0
-    small, large = (z >= _ROUNDING) & (z < _LARGE), z >= _LARGE
+@lru_cache(maxsize=64)
+def _moment_tables(count: int) -> tuple[Array, Array, Array]:
+    """Gauss nodes, the weighted basis at them, and the moments' coefficients of 1/z, 1/z², …"""
     nodes, weights = gauss(36 + count // 2)
-    moments[small] = np.exp(-z[small, None] * nodes) @ (weights[:, None] * basis(nodes, count))
-    # For large z the integral may run to infinity, and is a polynomial in 1/z. Its terms past the
-    # first are left at 1e-17 of it, where they would only underflow.
     series = [
         [(-1) ** (a + j) * math.comb(a, j) * math.perm(a + j, j) for a in range(count)]
         for j in range(count)
     ]
+    norms = np.sqrt(2 * np.arange(count) + 1)
+    return nodes, weights[:, None] * basis(nodes, count), np.array(series, float) * norms
+
+
+def _moments(z: Array, count: int) -> Array:
+    """∫₀¹ exp(−zx) basis(x) dx, along a last axis."""
+    nodes, weighted, series = _moment_tables(count)
+    moments = np.zeros((*z.shape, count))
+    moments[z < _ROUNDING, 0] = 1.0
+    small, large = (z >= _ROUNDING) & (z < _LARGE), z >= _LARGE
+    moments[small] = np.exp(-z[small, None] * nodes) @ weighted
+    # For large z the integral may run to infinity, and is a polynomial in 1/z. Its terms past the
+    # first are left at 1e-17 of it, where they would only underflow.
     powers = np.vander(1 / np.minimum(z[large], 1e18), count, increasing=True)
-    moments[large] = powers @ (np.array(series, float) * np.sqrt(2 * np.arange(count) + 1))
-    moments[large] /= z[large, None]
+    moments[large] = powers @ series / z[large, None]
     return moments
 
 

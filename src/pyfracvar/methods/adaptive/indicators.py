@@ -12,7 +12,7 @@ import numpy as np
 from pyfracvar._arrays import Array
 from pyfracvar.methods.adaptive.levels import Level
 from pyfracvar.methods.transcribed.transcription import Transcription
-from pyfracvar.operators.cells import basis, gauss
+from pyfracvar.operators.cells import at_edges, gauss
 
 _NOISE = 3e-15
 _POINTWISE = 10.0  # times the tolerance, that values at single times aim for
@@ -33,11 +33,12 @@ def tails(level: Level, values: Array) -> Tails:
     # The decay over two degrees: the slower of the last one and the mean of the upper half.
     middle = (points - 3) // 2
     mean_decay = (last / pairs[:, middle]) ** (2 / (points - 2 - middle))
-    decay = np.nan_to_num(np.maximum(last / pairs[:, -3], mean_decay)).clip(0, 1)
+    decay = np.fmin(np.maximum(last / pairs[:, -3], mean_decay), 1.0)
     # A jump between cells that their tails do not explain lies between an edge and a node.
-    starts, ends = basis(np.array([0.0, 1.0]), points) @ series.T
+    starts, ends = at_edges(points) @ series.T
     explained = 3 * points**0.5 * (pairs[1:, -1] + pairs[:-1, -1]) + 1e-13 * np.abs(ends[:-1])
-    jumps = np.pad(np.maximum(np.abs(starts[1:] - ends[:-1]) - explained, 0.0), 1) * ~foci
+    jumps = np.zeros(foci.size)
+    jumps[1:-1] = np.maximum(np.abs(starts[1:] - ends[:-1]) - explained, 0.0) * ~foci[1:-1]
     jumps, unseen = np.maximum(jumps[1:], jumps[:-1]), gauss(points)[0][0]
     return Tails(
         last * decay + jumps * unseen**0.5, last * decay ** (1 + points / 2) + jumps * unseen / 2
@@ -92,6 +93,10 @@ def indicators(level: Level, strict: bool = True) -> Indicators:
     for row in _reported_rows(on):
         size = max(sizes[row], level.outcome.scale.rows[row])
         wished = np.maximum(wished, widths * own[row].missed / (_POINTWISE * size))
+    # Along a bound on a state the controls ring, but the bound keeps the state from drifting.
+    for active in level.active(on_states=True):
+        held = active.reshape(widths.size, -1).any(axis=1)
+        drift[held] = wished[held] = 0.0
     states = [own[row].missed / sizes[row] for row in level.states()]
     return Indicators(
         np.maximum(widths * cost / cost_size, drift),

@@ -12,6 +12,7 @@ from pyfracvar.methods.transcribed.meshes import GradedCells
 from pyfracvar.methods.transcribed.run import continuation, run_from_any
 from pyfracvar.methods.transcribed.start import starts
 from pyfracvar.methods.transcribed.transcription import Transcription
+from pyfracvar.model.integral_form import Bound, IntegralForm
 from pyfracvar.model.problem import Problem
 from pyfracvar.operators.cells import Cells
 from pyfracvar.optimize.iterate import Failure, Monitor, Outcome
@@ -48,15 +49,21 @@ class Level:
         cost, rows = (min(1.0, scale.cost), np.minimum(1.0, scale.rows)) if strict else (1.0, 1.0)
         return max(abs(self.outcome.cost), cost), np.maximum(norms, rows)
 
-    def active(self) -> list[np.ndarray]:
-        """For each bound that holds at all times, the nodes where it is active."""
+    def active(self, on_states: bool) -> list[np.ndarray]:
+        """For each bound on a state, or each other one, the nodes where it is active."""
         scale = self.outcome.scale
         return [
             dual * scale.rows[bound.row] ** 2 / scale.cost
             > bound.sign * (self.row(bound.row) - bound.value)
             for bound, dual in zip(self.on.form.bounds, self.outcome.duals, strict=False)
-            if bound.row < self.on.form.size
+            if bound.row < self.on.form.size and _binds_state(self.on.form, bound) == on_states
         ]
+
+
+def _binds_state(form: IntegralForm, bound: Bound) -> bool:
+    """Whether the bounded expression holds outputs of links, and no control."""
+    held = form.definitions.get(bound.row, form.variables[bound.row]).free_symbols
+    return held & set(form.variables) <= {form.variables[link.output] for link in form.links}
 
 
 class LevelFailure(Exception):

@@ -17,7 +17,7 @@ def _brackets(level: Level) -> dict[int, Array]:
     on both sides of the switch."""
     points = level.cells.points
     places, switches = np.r_[0.0, gauss(points)[0], 1.0], np.zeros(level.cells.nodes + 1, bool)
-    for active in level.active():
+    for active in level.active(False) + level.active(True):
         switches[1:-1] |= active[1:] != active[:-1]
     switches[::points] &= ~level.partition.foci
     found = {}

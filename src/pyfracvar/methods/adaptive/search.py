@@ -102,7 +102,7 @@ class Search:
             1 + 2 * (points > self.points)
         )
         # Which nodes touch a bound on a state changes from mesh to mesh, however fine they are.
-        rings = any(bound.soft for bound in earlier.on.form.bounds)
+        rings = any(active.any() for active in earlier.active(on_states=True))
         distance = max(errors.total, 1e-3 * rings)
         try:
             return self.solver.solve(partition, points, tolerance, earlier, distance)
