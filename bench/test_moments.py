@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import rows
 
 import pyfracvar as fv
 from pyfracvar import gallery
@@ -18,12 +19,10 @@ each_role = pytest.mark.parametrize("role", ["ours", "peer"])
 
 
 def label(benchmark, group, role, peer, target=None):
-    benchmark.group = group
-    benchmark.extra_info["role"] = role
-    if role == "peer":
-        benchmark.extra_info["peer"] = peer
-    elif target is not None:
-        benchmark.extra_info["target"] = target
+    if role == "ours":
+        rows.ours(benchmark, group, target=target)
+    else:
+        rows.peer(benchmark, group, peer)
 
 
 def keep_every_moment(monkeypatch):
