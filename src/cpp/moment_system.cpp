@@ -1,6 +1,7 @@
 #include "moment_system.hpp"
 
 #include <algorithm>
+#include <utility>
 
 #include "simd.hpp"
 
@@ -11,43 +12,44 @@ using std::size_t;
 
 constexpr size_t kMostVectors = 8;
 
-// Entries `first` to `last` of what `combine` computes, in registers. The last of the Count vectors
-// may overlap the one before it, which spares a scalar tail.
-template <int W, size_t Count, class Entries>
-inline void combine_span(const double* base, const Entries& entries, const double* rows,
-                         size_t length, size_t first, size_t last, double* out) {
-  if constexpr (Count > 1)
-    if (last - first <= (Count - 1) * W)
-      return combine_span<W, Count - 1>(base, entries, rows, length, first, last, out);
-  auto at = [&](size_t v) { return v + 1 < Count ? first + v * W : last - W; };
-  Vec<W> sums[Count];
-#pragma GCC unroll 8
-  for (size_t v = 0; v < Count; ++v) sums[v] = base ? load<W>(base + at(v)) : Vec<W>{};
-  for (const auto& [column, value] : entries) {
-#pragma GCC unroll 8
-    for (size_t v = 0; v < Count; ++v) sums[v] += value * load<W>(rows + column * length + at(v));
-  }
-#pragma GCC unroll 8
-  for (size_t v = 0; v < Count; ++v) store<W>(out + at(v), sums[v]);
-}
+// Entries `first` to `last` of a row, as Count vectors. The last vector may overlap the one before
+// it, which spares a scalar tail.
+template <int W, size_t Count>
+struct Span {
+  size_t first, last;
 
-// out = base + Σ value · (row `column` of rows), over `length` entries. base may be null, or out.
-template <int W, class Entries>
-inline void combine(const double* base, const Entries& entries, const double* rows, size_t length,
-                    double* out) {
-  if (length < W) {
-    for (size_t i = 0; i < length; ++i) {
-      double sum = base ? base[i] : 0;
-      for (const auto& [column, value] : entries) sum += value * rows[column * length + i];
-      out[i] = sum;
+  // out = base + Σ value · (row `column` of rows), in registers. base may be null, or out.
+  template <class Entries>
+  void combine(const double* base, const Entries& entries, const double* rows, size_t length,
+               double* out) const {
+    auto at = [&](size_t v) { return v + 1 < Count ? first + v * W : last - W; };
+    Vec<W> sums[Count];
+#pragma GCC unroll 8
+    for (size_t v = 0; v < Count; ++v) sums[v] = base ? load<W>(base + at(v)) : Vec<W>{};
+    for (size_t k = 0, count = entries.size(); k < count; ++k) {
+      const auto [column, value] = entries[k];
+#pragma GCC unroll 8
+      for (size_t v = 0; v < Count; ++v) sums[v] += value * load<W>(rows + column * length + at(v));
     }
-    return;
+#pragma GCC unroll 8
+    for (size_t v = 0; v < Count; ++v) store<W>(out + at(v), sums[v]);
   }
-  constexpr size_t half = kMostVectors / 2;
-  size_t i = 0;
-  for (; length - i > kMostVectors * W; i += half * W)
-    combine_span<W, half>(base, entries, rows, length, i, i + half * W, out);
-  combine_span<W, kMostVectors>(base, entries, rows, length, i, length, out);
+};
+
+// Calls `work` with spans that cover `length` entries, and do not overlap each other.
+template <int W, size_t Count = kMostVectors, class Work>
+inline void for_spans(size_t length, const Work& work, size_t first = 0) {
+  if constexpr (Count == kMostVectors) {
+    if (length < W) {
+      for (size_t i = 0; i < length; ++i) work(Span<1, 1>{i, i + 1});
+      return;
+    }
+    for (; length - first > Count * W; first += Count / 2 * W)
+      work(Span<W, Count / 2>{first, first + Count / 2 * W});
+  }
+  if constexpr (Count > 1)
+    if (length - first <= (Count - 1) * W) return for_spans<W, Count - 1>(length, work, first);
+  work(Span<W, Count>{first, length});
 }
 
 // A matrix for each of W nodes, with the nodes in the lanes of a vector.
@@ -60,6 +62,16 @@ struct Lanes {
 
   size_t columns;
   std::vector<double> values;
+};
+
+// One lane's row of such a matrix, as pairs of a column and a value.
+template <int W>
+struct LaneRow {
+  const double* values;
+  size_t columns;
+
+  size_t size() const { return columns; }
+  std::pair<size_t, double> operator[](size_t j) const { return {j, values[j * W]}; }
 };
 
 // Gauss–Jordan elimination with row pivoting in each lane: R of [G | R] becomes G⁻¹R.
@@ -132,46 +144,58 @@ std::vector<MomentSystem::Row> MomentSystem::sparse_rows(const double* matrix, s
 
 void MomentSystem::observe(const double* y, size_t nodes, double* out) const {
   dispatch([&](auto width) {
-    for (size_t i = 0; i < ports_; ++i)
-      combine<width>(nullptr, observe_rows_[i], y, nodes, out + i * nodes);
+    for_spans<width>(nodes, [&](auto span) {
+      for (size_t i = 0; i < ports_; ++i)
+        span.combine(nullptr, observe_rows_[i], y, nodes, out + i * nodes);
+    });
   });
 }
 
 void MomentSystem::slope(const double* y, const double* forces, size_t nodes, double* out) const {
   dispatch([&](auto width) {
-    for (size_t i = 0; i < size_; ++i) {
-      double* row = out + i * nodes;
-      combine<width>(nullptr, linear_rows_[i], y, nodes, row);
-      combine<width>(row, drive_rows_[i], forces, nodes, row);
-    }
+    for_spans<width>(nodes, [&](auto span) {
+      for (size_t i = 0; i < size_; ++i) {
+        double* row = out + i * nodes;
+        span.combine(nullptr, linear_rows_[i], y, nodes, row);
+        span.combine(row, drive_rows_[i], forces, nodes, row);
+      }
+    });
   });
 }
 
 void MomentSystem::jacobian(const double* hessian, size_t nodes, double* out) const {
-  std::vector<double> response(ports_ * size_);
-  Row row(ports_);
-
   dispatch([&](auto width) {
     constexpr int W = width;
-    Lanes<W> second(ports_, ports_), table(controls_, controls_ + ports_), gains(ports_, ports_);
+    // Local copies, since the compiler must assume that a store may change a member.
+    const size_t size = size_, ports = ports_;
+    const double *linear = linear_.data(), *observed = observe_.data();
+    const Row* drive = drive_rows_.data();
+    Lanes<W> second(ports, ports), table(controls_, controls_ + ports), gains(ports, ports);
+    std::vector<double> responses(ports * size);  // row i is the derivative of force i in y
+    double* response = responses.data();
+
     for (size_t first = 0; first < nodes; first += W) {
       const size_t count = std::min<size_t>(W, nodes - first);
-      for (size_t entry = 0; entry < ports_ * ports_; ++entry)
-        for (size_t lane = 0; lane < W; ++lane)
-          second.at(0, entry)[lane] = hessian[entry * nodes + first + std::min(lane, count - 1)];
+      for (size_t entry = 0; entry < ports * ports; ++entry) {
+        const double* from = hessian + entry * nodes + first;
+        if (count == W)
+          second.set(0, entry, load<W>(from));
+        else
+          std::copy_n(from, count, second.at(0, entry));
+      }
       find_gains(second, controls_, table, gains);
 
-      for (size_t lane = 0; lane < count; ++lane) {
-        // Row i of `response` is the derivative of force i in y.
-        for (size_t i = 0; i < ports_; ++i) {
-          for (size_t j = 0; j < ports_; ++j) row[j] = {j, gains.at(i, j)[lane]};
-          combine<W>(nullptr, row, observe_.data(), size_, response.data() + i * size_);
+      for_spans<W>(size, [&](auto span) {
+        for (size_t lane = 0; lane < count; ++lane) {
+          for (size_t i = 0; i < ports; ++i) {
+            const LaneRow<W> row{gains.at(i, 0) + lane, ports};
+            span.combine(nullptr, row, observed, size, response + i * size);
+          }
+          double* block = out + (first + lane) * size * size;
+          for (size_t i = 0; i < size; ++i)
+            span.combine(linear + i * size, drive[i], response, size, block + i * size);
         }
-        double* block = out + (first + lane) * size_ * size_;
-        for (size_t i = 0; i < size_; ++i)
-          combine<W>(linear_.data() + i * size_, drive_rows_[i], response.data(), size_,
-                     block + i * size_);
-      }
+      });
     }
   });
 }
