@@ -15,6 +15,7 @@ from pyfracvar._arrays import Array
 from pyfracvar.optimize.barrier import Barrier
 from pyfracvar.optimize.program import Entry
 from pyfracvar.optimize.scaling import Scale
+from pyfracvar.optimize.vectors import add_scaled
 
 _LEAST_CURVATURE = 1e-2
 
@@ -42,7 +43,7 @@ def centred_step(
     if len(sides) < len(program.bounds):
         return None
     diagonal = {row: value for row, column, value in hessian if row == column}
-    moved, added = z + step, np.zeros(program.primal.size)
+    moved, added = add_scaled(z, 1.0, step), np.zeros(program.primal.size)
     slacks = list(barrier.slacks)
     for row in {bound.row for bound in program.bounds}:
         curvature = max(

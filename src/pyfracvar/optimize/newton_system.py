@@ -138,7 +138,10 @@ class NewtonSystem:
         for node, row, rho, weight in self._ends:
             local[row, node] -= rho / weight * given[row, node]
         for k, row, value in self._border:
-            local[row] += value * given_tail[k]
+            if np.ndim(value):
+                add_scaled(local[row], given_tail[k], value, out=local[row])
+            else:
+                local[row] += value * given_tail[k]
         if tail.size:
             tail[:] = self._adjoint(given)[: tail.size] + self._corner @ given_tail
         return out

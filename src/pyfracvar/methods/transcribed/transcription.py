@@ -15,6 +15,7 @@ from pyfracvar.model.integral_form import IntegralForm, Link, integral_form
 from pyfracvar.model.numeric import numeric
 from pyfracvar.model.problem import Problem
 from pyfracvar.optimize.program import Program
+from pyfracvar.optimize.vectors import empty_like
 
 
 @lru_cache(maxsize=512)
@@ -143,7 +144,7 @@ class Transcription:
 
     def transfer(self, other: "Transcription", z: Array) -> Array:
         """A vector of the same problem on another mesh, interpolated to this one."""
-        moved = self.program.zeros()
+        moved = empty_like(self.program.zeros())  # memory that an iteration can recycle
         (local, tail), (given, given_tail) = self.program.split(moved), other.program.split(z)
         other.mesh.interpolate(given, *self.mesh.places(), out=local)
         tail[:] = given_tail
