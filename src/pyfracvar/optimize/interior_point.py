@@ -90,6 +90,7 @@ class InteriorPoint:
             found = None if shift else self.centred(step, size, hessian)
             del hessian
             found = found or self.search.run(self.point, step, size, system)
+            found = found or self.closer(step)
             if found is None:
                 if self.error(self.point) > 1e-9 or self.mu_falls():
                     self.recover()
@@ -160,6 +161,17 @@ class InteriorPoint:
         self.centring_misses += 1
         self.centring_from, self.centred_size = self.iterations + self.centring_misses, np.inf
         return None
+
+    def closer(self, step: Array) -> tuple[Point, float] | None:
+        """The step that the filter refused, if it halves the residual of the optimality system."""
+        barrier = self.point.barrier
+        length = barrier.longest_step(step, 0.01)
+        z, moved, _ = barrier.moved(self.point.z, step, length, 0.01)
+        trial = Point.at(z, moved.with_duals(barrier, step, 0.01), self.weight)
+        if not (trial.finite and self.error(trial) < 0.5 * self.error(self.point)):
+            return None
+        self.search.forget()
+        return trial, length
 
     def crawls(self, length: float) -> bool:
         """Whether the steps have long been too short to reach the constraints."""
@@ -243,7 +255,9 @@ class InteriorPoint:
         def good_enough(point: Point) -> bool:
             return point.violation(scale) < 0.1 * violation
 
+        before = self.monitor.iterations
         self.point, status = restore(start, scale, good_enough, self.monitor)
+        self.iterations += self.monitor.iterations - before
         if status == "infeasible":
             raise Failure("infeasible", "the constraints cannot be met", self.outcome())
         if status == "stalled" and not self.point.violation(scale) < 0.9 * violation:

@@ -46,6 +46,7 @@ class Program:
 
     links: (equation, source, gain) for each integral that `matrix` adds to the local entries.
     held: (node, row) for each value that an end condition holds.
+    end_values: (scalar, row) for each scalar that is a value of that row at an end.
     """
 
     density: Density
@@ -57,6 +58,7 @@ class Program:
     links: Sequence[tuple[int, int, float]]
     held: Sequence[tuple[int, int]]
     bounds: Sequence[Bound]
+    end_values: Sequence[tuple[int, int]] = ()
 
     @cached_property
     def size(self) -> int:

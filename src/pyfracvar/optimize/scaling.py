@@ -51,6 +51,9 @@ def estimate_scale(program: Program, z: Array, earlier: Scale | None = None) -> 
     else:
         floor = earlier.floor
         sizes = np.maximum(sizes[primal], floor)
+    place = np.cumsum(primal) - 1
+    for scalar, row in program.end_values:
+        sizes[place[scalar]] = max(sizes[place[scalar]], sizes[row])
     cost_size = max((slope * sizes).max(), (curvature * sizes**2).max()) or cost or 1.0
     terms = (jacobian * sizes).max(axis=1, initial=0.0)
     terms = np.where(terms > 0, terms, np.where(violation > 0, violation, 1.0))

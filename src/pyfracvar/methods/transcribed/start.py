@@ -41,11 +41,8 @@ def starts(problem: Problem, guess: Any) -> Iterator[Start]:
         z = _plain(on, level)
         if _is_defined(on, z):
             break
-    if _is_stuck(on, z):
-        tau = on.mesh.places()[0]
-        hump = np.sin(np.pi * tau) * (1 + tau / 4)
-        rows = (on.rows[on.form.quantities[function]] for function in problem.functions)
-        z = _through(on, z, {row: on.row(z, row) + hump for row in rows})
+    if (stuck := _stuck_rows(on, z)).size:
+        z = _with_humps(on, z, stuck)
     scale = estimate_scale(on.program, z)
     if guess is not None:
         z = _from_guess(on, z, guess)
@@ -71,11 +68,29 @@ def _is_defined(on: Transcription, z: Array) -> bool:
     return bool(np.isfinite(cost + gradient.sum() + curvatures))
 
 
-def _is_stuck(on: Transcription, z: Array) -> bool:
-    """Whether a constraint has no slope here, as ∫x² = 1 has none at x = 0."""
+def _stuck_rows(on: Transcription, z: Array) -> np.ndarray:
+    """The constraints that have no slope here, as ∫x² = 1 has none at x = 0."""
     _, _, _, hessian = on.program.magnitudes(z)
     slopes = (hessian + hessian.T).sum(axis=1)
-    return bool((slopes[~on.program.primal] == 0).any())
+    return np.flatnonzero((slopes == 0) & ~on.program.primal)
+
+
+def _with_humps(on: Transcription, z: Array, stuck: np.ndarray) -> Array:
+    """Adds to each function a hump so high that a `stuck` constraint changes by what it misses."""
+    program, tau = on.program, on.mesh.places()[0]
+    hump = np.sin(np.pi * tau) * (1 + tau / 4)
+    residual, sizes = program.evaluate(z, 0.0)[1], estimate_scale(program, z).rows
+    misses, curves = program.norms(residual)[stuck], {}
+    for row in (on.rows[on.form.quantities[function]] for function in on.problem.functions):
+        height = sizes[row]
+        for _ in range(5 if misses.all() else 0):
+            trial = _through(on, z, {row: on.row(z, row) + height * hump})
+            ratio = (program.norms(program.evaluate(trial, 0.0)[1] - residual)[stuck] / misses).max()
+            height *= np.clip(np.nan_to_num(ratio, nan=np.inf) ** -0.5, 1e-6, 1e6)
+        # A function that the constraints do not feel, or not enough, keeps its typical size.
+        felt = misses.all() and 0.1 < ratio < 10
+        curves[row] = on.row(z, row) + (height if felt else sizes[row]) * hump
+    return _through(on, z, curves)
 
 
 def _plain(on: Transcription, level: float) -> Array:

@@ -68,6 +68,12 @@ class Transcription:
                 if link.far is not None
             ],
             bounds=form.bounds,
+            end_values=[
+                (self.rows[end], link.output)
+                for link in form.links
+                for end in (link.offset, link.far)
+                if end in form.scalars
+            ],
         )
 
     def signal(self, symbol: sympy.Symbol) -> Any:
