@@ -14,7 +14,7 @@ from pyfracvar._arrays import Array
 from pyfracvar.optimize.barrier import Barrier
 from pyfracvar.optimize.centring import centred_step
 from pyfracvar.optimize.iterate import Failure, Monitor, Outcome, Point, StepTest
-from pyfracvar.optimize.line_search import LineSearch
+from pyfracvar.optimize.line_search import KEEP, LineSearch
 from pyfracvar.optimize.newton_system import NewtonSystem
 from pyfracvar.optimize.program import Entry, Program
 from pyfracvar.optimize.restoration import restore
@@ -24,6 +24,8 @@ from pyfracvar.optimize.stationary import kind_of_extremum
 MAX_ITERATIONS = 400
 COLD_MU = 0.1
 _STEP_ACCURACY = 1e-4
+_HUGE_STEP = 1e6  # beyond this the matrix is singular but for rounding
+_NO_LIMIT_POINT = "toward a limit that it never reaches"
 _SHORT_STEPS = 4
 _DAMPED_STEPS = 4
 _FLAT = 1e-7  # a scaled negative curvature below this does not make a saddle
@@ -51,7 +53,10 @@ class InteriorPoint:
         self.iterations = self.escapes = self.restorations = 0
         self.last_shift = self.damping = 0.0
         self.damped = self.short_steps = self.centring_misses = self.centring_from = 0
-        self.centred_size = np.inf
+        self.centred_size = self.last_violation = np.inf
+        self.curved = not program.density.quadratic and not (
+            program.density.linear_equations and not program.counts[3]
+        )
 
     def outcome(self, extremum: str = "undetermined") -> Outcome:
         point = self.point
@@ -80,12 +85,21 @@ class InteriorPoint:
     def run(self) -> Outcome:
         if not self.point.finite:
             raise Failure("not finite", "at the start", self.outcome())
+        if not self.program.norms(self.point.z)[~self.program.primal].any():
+            self.estimate_multipliers()
         self.watch_sizes()
-        self.lower_mu(self.error(self.point))
         while self.iterations < MAX_ITERATIONS:
             self.iterations += 1
             hessian = self.hessian()
-            system, step, shift = self.newton_step(hessian)
+            newton = self.newton_step(hessian, 1.0 if self.curved else np.inf)
+            if newton is None:
+                # A large shift inflates the multipliers, which then call for a larger shift.
+                self.estimate_multipliers()
+                self.last_shift = min(self.last_shift, 1.0)
+                newton = self.newton_step(hessian := self.hessian(), np.inf)
+            assert newton is not None
+            system, step, shift = newton
+            del newton
             size = self.scale.of_step(self.program.norms(step) * self.program.primal)
             found = None if shift else self.centred(step, size, hessian)
             del hessian
@@ -117,12 +131,36 @@ class InteriorPoint:
             elif self.mu_falls():
                 self.lower_mu(error)
             elif found is None or self.test.arrived(error):
+                if size > 1e-2 and self.growth > 1e6:
+                    raise Failure("unbounded", _NO_LIMIT_POINT, self.outcome())
                 if not shift:
                     return self.outcome(kind_of_extremum(system, self.weight))
                 if (extremum := self.classify_or_escape(system)) is not None:
                     return self.outcome(extremum)
+            if size > 1e-3 and self.scale.cost < 1e-100 * self.first_scale.cost:
+                raise Failure("unbounded", _NO_LIMIT_POINT, self.outcome())
             del system
         raise Failure("stalled", f"{MAX_ITERATIONS} iterations passed", self.outcome())
+
+    def estimate_multipliers(self) -> None:
+        """Least-squares multipliers, without which the Hessian lacks the constraints' curvature."""
+        if not self.curved:
+            return
+        program, z = self.program, self.point.z.copy()
+        for row in np.flatnonzero(~program.primal):
+            program.row(z, row)[:] = 0.0
+        point = self.point = Point.at(z, self.point.barrier, self.weight)
+        entries = [e for e in self.hessian() if not program.primal[[e[0], e[1]]].all()]
+        system = NewtonSystem(program, self.scale, entries + point.barrier.entries(), 1.0, 1e-8)
+        rhs = point.barrier.descent(point.gradient)
+        for row in np.flatnonzero(~program.primal):
+            program.row(rhs, row)[:] = 0.0
+        if system.singular or (step := system.solve(rhs, _STEP_ACCURACY)) is None:
+            return
+        for row in np.flatnonzero(program.primal):
+            program.row(step, row)[:] = 0.0
+        if self.scale.of_step(program.norms(step)) < 1e3:
+            self.point = Point.at(point.z + step, point.barrier, self.weight)
 
     def mu_falls(self) -> bool:
         return bool(self.program.bounds) and self.point.barrier.mu > 1.01 * self.last_mu
@@ -131,7 +169,7 @@ class InteriorPoint:
         while self.mu_falls():
             mu = self.point.barrier.mu / self.scale.cost
             # After centring the error is of first order in the distance, and not of second.
-            reach = max(10 * mu, 0.3 * mu**0.5 * (self.centred_size < np.inf))
+            reach = max(mu, 0.3 * mu**0.5 * (self.centred_size < np.inf))
             if error > reach and self.test.remaining > 1e-12:
                 return
             mu = max(min(0.2 * mu, mu**1.5) * self.scale.cost, self.last_mu)
@@ -165,9 +203,9 @@ class InteriorPoint:
     def closer(self, step: Array) -> tuple[Point, float] | None:
         """The step that the filter refused, if it halves the residual of the optimality system."""
         barrier = self.point.barrier
-        length = barrier.longest_step(step, 0.01)
-        z, moved, _ = barrier.moved(self.point.z, step, length, 0.01)
-        trial = Point.at(z, moved.with_duals(barrier, step, 0.01), self.weight)
+        length = barrier.longest_step(step, KEEP)
+        z, moved, _ = barrier.moved(self.point.z, step, length, KEEP)
+        trial = Point.at(z, moved.with_duals(barrier, step, KEEP), self.weight)
         if not (trial.finite and self.error(trial) < 0.5 * self.error(self.point)):
             return None
         self.search.forget()
@@ -175,7 +213,9 @@ class InteriorPoint:
 
     def crawls(self, length: float) -> bool:
         """Whether the steps have long been too short to reach the constraints."""
-        short = length < 0.01 and self.point.violation(self.scale) > 1e-5
+        before, self.last_violation = self.last_violation, self.point.violation(self.scale)
+        stuck = length < 0.01 or abs(self.last_violation - before) < 1e-6 * before < np.inf
+        short = stuck and self.last_violation > 1e-5
         self.short_steps = self.short_steps + 1 if short else 0
         return self.short_steps >= _SHORT_STEPS
 
@@ -185,20 +225,26 @@ class InteriorPoint:
             raise Failure("not finite", "in its second derivatives", self.outcome())
         return entries
 
-    def newton_step(self, hessian: list[Entry]) -> tuple[NewtonSystem, Array, float]:
+    def newton_step(
+        self, hessian: list[Entry], most: float
+    ) -> tuple[NewtonSystem, Array, float] | None:
         """The step of the least shifted Hessian that is positive on the tangent space."""
         barrier = self.point.barrier
         entries, rhs = hessian + barrier.entries(), barrier.descent(self.point.gradient)
         shift, give = self.damping, 0.0
         while shift < 1e20:
+            if shift > max(most, self.damping):
+                return None
             system = NewtonSystem(self.program, self.scale, entries, shift, give)
             step = None
             if not system.singular and system.excess == 0:
                 step = system.solve(rhs, _STEP_ACCURACY)
                 if step is not None and system.excess == 0:
+                    size = self.scale.of_step(self.program.norms(step) * self.program.primal)
                     if shift > self.damping:
                         self.last_shift = shift
-                    return system, step, shift
+                    if shift or size < _HUGE_STEP:
+                        return system, step, shift
             if system.singular or system.excess <= 0:  # the constraints may be dependent
                 give = 10 * give if give else 1e-10
             if shift > self.damping:
@@ -216,10 +262,10 @@ class InteriorPoint:
         if (
             length <= 0.5
             and point.violation(self.scale) < 1e-4
-            and length < 0.6 * point.barrier.longest_step(step, 0.01)
+            and point.barrier.longest_step(step, KEEP) == 1
             and (slope := self.search.slope(point, step)) < 0
         ):
-            self.damping, self.damped = -slope / size**2 / length, 0
+            self.damping, self.damped = min(-slope / size**2 / length, 10.0), 0
 
     def watch_sizes(self) -> None:
         """Follows the unknowns with the scale, and stops if they run away."""
@@ -227,11 +273,11 @@ class InteriorPoint:
         norms = program.norms(point.z)
         self.sizes = norms / self.scale.rows
         gain = self.weight * (self.first_cost - point.cost) / self.first_scale.cost
-        growth = (norms / self.first_scale.rows)[program.primal].max()
-        runaway = gain > 1e18 or (gain > 0 and growth > 1e18)
+        self.growth = (norms / self.first_scale.rows)[program.primal].max()
+        runaway = gain > 1e15 or (gain > 0 and self.growth > 1e15)
         if runaway and point.violation(estimate_scale(program, point.z, self.scale)) < 1e-2:
-            raise Failure("unbounded", "the cost improves without limit", self.outcome())
-        feasible = point.violation(self.scale) < 1e-2 * max(1.0, self.sizes[program.primal].max())
+            raise Failure("unbounded", "without limit", self.outcome())
+        feasible = point.violation(self.scale) < 0.1 * max(1.0, self.sizes[program.primal].max())
         if feasible and (self.sizes[program.primal].max() > 30 or self.iterations % 5 == 4):
             scale = estimate_scale(program, point.z, self.scale)
             change = np.append(scale.rows / self.scale.rows, scale.cost / self.scale.cost)
@@ -264,6 +310,7 @@ class InteriorPoint:
             raise Failure("stalled", "no step comes closer to the constraints", self.outcome())
         barrier = self.point.barrier.centred(start.barrier.mu)
         self.point = Point.at(self.point.z, barrier, self.weight)
+        self.estimate_multipliers()
         self.search = LineSearch(self.point, scale, self.weight)
         self.test = StepTest(self.tolerance)
         self.watch_sizes()

@@ -11,6 +11,8 @@ from pyfracvar.optimize.newton_system import NewtonSystem
 from pyfracvar.optimize.scaling import Scale
 
 _EXTENDED = 2.5
+KEEP = 0.01  # of a slack, that a step must leave
+_MOST_VIOLATION = 3.0
 _MARGIN = 1e-5
 _ARMIJO = 1e-4
 _ROUNDING = 1e-14
@@ -46,23 +48,26 @@ class LineSearch:
     ) -> tuple[Point, float] | None:
         """The next point and the share of the step taken, or None if no share will do."""
         barrier, scale = point.barrier, self.scale
-        keep = float(np.clip(barrier.mu / scale.cost, 1e-6, 0.01))
         here, slope = self.measures(point), self.slope(point, step)
-        longest = barrier.longest_step(step, keep)
+        longest = barrier.longest_step(step, KEEP)
+        # A state cannot stop by itself: the kink would be a large error in its derivative.
+        states = [bound.row for bound in barrier.program.bounds if bound.soft]
         length, corrected = 1.0, False
         while length > 1e-7 * min(longest, 1 / max(size, 1.0)) and length > 1e-30:
-            z, moved, cut = barrier.moved(point.z, step, length, keep)
-            if length <= longest or scale.of_step(cut) <= _CUT_SHARE * length * size:
+            z, moved, cut = barrier.moved(point.z, step, length, KEEP)
+            if length <= longest or (
+                not cut[states].any() and scale.of_step(cut) <= _CUT_SHARE * length * size
+            ):
                 trial = Point.at(z, moved, self.weight)
                 if self.accepts(point, here, trial, slope, length, size):
                     if length == 1 and not barrier.slacks:
                         return self.extended(point, trial, step, here, slope)
-                    return replace(trial, barrier=moved.with_duals(barrier, step, keep)), length
+                    return replace(trial, barrier=moved.with_duals(barrier, step, KEEP)), length
                 if not corrected and length == longest and trial.finite:
                     corrected = True
-                    for trial, used in self.corrections(point, trial, length, system, keep):
+                    for trial, used in self.corrections(point, trial, length, system):
                         if self.accepts(point, here, trial, slope, length, size):
-                            duals = trial.barrier.with_duals(barrier, used, keep)
+                            duals = trial.barrier.with_duals(barrier, used, KEEP)
                             return replace(trial, barrier=duals), 0.999 * length
             if length > longest:
                 length = max(length / 2, longest) if length > 0.1 else longest
@@ -90,7 +95,7 @@ class LineSearch:
         return (trial, _EXTENDED) if better else (full, 1.0)
 
     def corrections(
-        self, point: Point, trial: Point, length: float, system: NewtonSystem, keep: float
+        self, point: Point, trial: Point, length: float, system: NewtonSystem
     ) -> Iterator[tuple[Point, Array]]:
         """Second-order corrections: steps that also remove the violation found at the trial."""
         barrier, scale = point.barrier, self.scale
@@ -105,8 +110,8 @@ class LineSearch:
                 values[:] = length * values - program.row(trial.gradient, row)
             if (step := system.solve(rhs, 1e-4)) is None:
                 return
-            length = barrier.longest_step(step, keep)
-            z, moved, _ = barrier.moved(point.z, step, length, keep)
+            length = barrier.longest_step(step, KEEP)
+            z, moved, _ = barrier.moved(point.z, step, length, KEEP)
             trial = Point.at(z, moved, self.weight)
             yield trial, step
             if not trial.finite or trial.violation(scale) > 0.9 * violation:
@@ -133,7 +138,7 @@ class LineSearch:
             old, new = (self.gradient_size(p) for p in (point, trial))
             if new < (1 - _ARMIJO * length) * old:
                 return True
-        if new_theta > 100 * self.reference:
+        if new_theta > _MOST_VIOLATION * self.reference:
             return False
         if any(new_theta >= t and new_phi >= p + noise for t, p in self.filter):
             return False

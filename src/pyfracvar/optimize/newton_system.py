@@ -187,7 +187,7 @@ class NewtonSystem:
             if tolerance > 1e-6:
                 left, given = (self.scale.of_gradient(self.program.norms(r)) for r in (work, rhs))
                 if left <= tolerance * given:
-                    return x, left / given
+                    return x, left / given if given else 0.0
             correction = self._size(self.precondition(work, work))
             rate = correction / previous
             if not rate < _SLOW:

@@ -114,15 +114,20 @@ def to_error(transcription: Transcription, failure: Failure, stats: dict[str, An
             solution,
         )
     if failure.kind == "infeasible":
+        linear = not any(
+            condition.expression.diff(symbol).has(*transcription.rows)
+            for condition in (*transcription.form.conditions, *transcription.form.equations)
+            for symbol in condition.expression.free_symbols & transcription.rows.keys()
+        )
         return InfeasibleError(
-            f"the problem is infeasible, at least near the last iterate: "
-            f"{_worst_constraint(transcription, outcome)}. Relax that constraint, or pass a "
-            "guess= that meets it",
+            f"the problem is infeasible{'' if linear else ', at least near the last iterate'}: "
+            f"{_worst_constraint(transcription, outcome)}. Relax that constraint"
+            f"{'' if linear else ', or pass a guess= that meets it'}",
             solution,
         )
     if failure.kind == "unbounded":
         wanted, way = ("maximum", "grows") if goal == "maximize" else ("minimum", "falls")
-        text = f"the problem is unbounded: the cost {way} without limit, so it has no {wanted}"
+        text = f"the problem is unbounded: the cost {way} {failure}, so it has no {wanted}"
         if outcome.extremum == "undetermined":
             remedy = (
                 f"{_runaway(transcription, outcome)}. Add a bound or a cost on it, or check goal="
@@ -231,7 +236,7 @@ def _worst_constraint(transcription: Transcription, outcome: Outcome) -> str:
 
 def _runaway(transcription: Transcription, outcome: Outcome) -> str:
     z, rows = outcome.z, transcription.rows
-    if (row := transcription.form.final_time) is not None and transcription.row(z, row) > 1e9 * (
+    if (row := transcription.form.final_time) is not None and transcription.row(z, row) > 1e5 * (
         abs(transcription.form.frame.b) + transcription.form.frame.length
     ):
         return "The final time runs away"

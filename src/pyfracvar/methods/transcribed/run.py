@@ -17,7 +17,7 @@ from pyfracvar.optimize.scaling import Scale, estimate_scale
 from pyfracvar.optimize.stationary import find_stationary, solve_quadratic
 
 _WANTED = {"minimize": "minimum", "maximize": "maximum"}
-_RUNAWAY = 1e4
+_RUNAWAY = 1e8
 
 
 def run_from_any(
@@ -53,7 +53,7 @@ def run(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> 
             if any_kind or outcome.extremum == _WANTED[problem.goal]:
                 return outcome
             if outcome.extremum != "undetermined":
-                raise Failure("unbounded", "the cost is quadratic and not convex", outcome)
+                raise Failure("unbounded", "without limit", outcome)
     z = on.transfer(start.transcription, start.z)
     if start.marched:
         _march_guess(on, z, start.scale, monitor)
@@ -74,7 +74,25 @@ def run(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> 
     except Failure as failure:
         if failure.kind == "unbounded" and not program.bounds:
             _name_stationary_point(on, start, failure, monitor)
+        restricted = on.form.conditions or any(bound.soft for bound in program.bounds)
+        if failure.kind == "infeasible" and not restricted and _is_explicit(on):
+            reason = "no step comes closer to the dynamics, which may blow up under every control"
+            raise Failure("stalled", reason, failure.outcome) from None
         raise
+
+
+def _is_explicit(on: Transcription) -> bool:
+    """Whether each equation gives one state's derivative, so that none can contradict another."""
+    highest = set(on.form.highest.values())
+    lifted = {on.form.quantities.get(key) for key in on.problem.dynamics}
+    return (
+        lifted <= highest
+        and not on.problem.constraints
+        and all(
+            bound.row >= on.form.size or on.form.variables[bound.row] not in highest
+            for bound in on.form.bounds
+        )
+    )
 
 
 def _simulate(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> Outcome:

@@ -48,12 +48,29 @@ def starts(problem: Problem, guess: Any) -> Iterator[Start]:
         z = _from_guess(on, z, guess)
         scale = estimate_scale(on.program, z, scale)
     plain = Start(on, z, scale)
-    if is_simulation(problem) or on.program.density.linear_equations or not can_march(on.form):
+    density = on.program.density
+    if is_simulation(problem) or not can_march(on.form) or density.linear_equations:
         yield plain
         return
     both = [replace(plain, marched=True), plain]
     # Marching would throw away states that were guessed, or that join given end values.
     yield from reversed(both) if _names_a_state(on, guess) or problem.final else both
+    if any(function not in on.form.highest for function in problem.functions):
+        yield Start(on, _other_controls(on, z, scale), scale, marched=True)
+
+
+def _other_controls(on: Transcription, plain: Array, scale: Scale) -> Array:
+    """Controls near the bound that is farther away, or a typical size toward an open side."""
+    z = plain.copy()
+    for function in set(on.problem.functions) - on.form.highest.keys():
+        row = on.rows[on.form.quantities[function]]
+        values, room = on.row(z, row), {1: np.inf, -1: np.inf}
+        for bound in on.form.bounds:
+            if bound.row == row:
+                room[-bound.sign] = min(room[-bound.sign], abs(values.mean() - bound.value))
+        way = max(room, key=room.__getitem__)
+        values += way * (0.9 * room[way] if room[way] < np.inf else scale.rows[row])
+    return z
 
 
 def _names_a_state(on: Transcription, guess: Any) -> bool:
@@ -85,7 +102,9 @@ def _with_humps(on: Transcription, z: Array, stuck: np.ndarray) -> Array:
         height = sizes[row]
         for _ in range(5 if misses.all() else 0):
             trial = _through(on, z, {row: on.row(z, row) + height * hump})
-            ratio = (program.norms(program.evaluate(trial, 0.0)[1] - residual)[stuck] / misses).max()
+            ratio = (
+                program.norms(program.evaluate(trial, 0.0)[1] - residual)[stuck] / misses
+            ).max()
             height *= np.clip(np.nan_to_num(ratio, nan=np.inf) ** -0.5, 1e-6, 1e6)
         # A function that the constraints do not feel, or not enough, keeps its typical size.
         felt = misses.all() and 0.1 < ratio < 10
