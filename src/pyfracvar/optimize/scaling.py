@@ -49,8 +49,11 @@ def estimate_scale(program: Program, z: Array, earlier: Scale | None = None) -> 
         sizes = _filled(sizes[primal], jacobian, violation, slope, curvature, _reach(program))
         floor = _FLOOR * sizes
     else:
-        floor = earlier.floor
-        sizes = np.maximum(sizes[primal], floor)
+        # The floor must not inflate the cost's size, as it would for log u with a small u.
+        sizes = sizes[primal]
+        most = 100 * max(earlier.cost, (slope * sizes).max(), (curvature * sizes**2).max())
+        floor = np.fmin(earlier.floor, np.fmin(most / slope, np.sqrt(most / curvature)))
+        sizes = np.maximum(sizes, floor)
     place = np.cumsum(primal) - 1
     for scalar, row in program.end_values:
         sizes[place[scalar]] = max(sizes[place[scalar]], sizes[row])

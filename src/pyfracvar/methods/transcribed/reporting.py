@@ -128,7 +128,9 @@ def to_error(transcription: Transcription, failure: Failure, stats: dict[str, An
     if failure.kind == "unbounded":
         wanted, way = ("maximum", "grows") if goal == "maximize" else ("minimum", "falls")
         text = f"the problem is unbounded: the cost {way} {failure}, so it has no {wanted}"
-        if outcome.extremum == "undetermined":
+        if transcription.frame(outcome.z).length < 1e-9 * transcription.form.frame.length:
+            remedy = "Bound the controls, or give fv.Free a lower limit"
+        elif outcome.extremum == "undetermined":
             remedy = (
                 f"{_runaway(transcription, outcome)}. Add a bound or a cost on it, or check goal="
             )

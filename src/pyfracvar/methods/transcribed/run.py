@@ -70,7 +70,7 @@ def run(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> 
     driver = InteriorPoint(program, z, barrier, scale, weight, tolerance, monitor)
     del z, barrier
     try:
-        return driver.run()
+        outcome = driver.run()
     except Failure as failure:
         if failure.kind == "unbounded" and not program.bounds:
             _name_stationary_point(on, start, failure, monitor)
@@ -79,6 +79,14 @@ def run(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> 
             reason = "no step comes closer to the dynamics, which may blow up under every control"
             raise Failure("stalled", reason, failure.outcome) from None
         raise
+    if on.frame(outcome.z).length < 1e-9 * on.form.frame.length and _may_vanish(on):
+        raise Failure("unbounded", "as the interval shrinks to nothing", outcome)
+    return outcome
+
+
+def _may_vanish(on: Transcription) -> bool:
+    free = on.problem.free_time
+    return free is not None and (free.lower is None or free.lower <= on.form.frame.a)
 
 
 def _is_explicit(on: Transcription) -> bool:

@@ -37,10 +37,12 @@ class Start:
 def starts(problem: Problem, guess: Any) -> Iterator[Start]:
     """The points to try, best first. There is at least one."""
     on = Transcription(problem, EqualSteps(_NODES, "midpoint"))
-    for level in (0.0, 1.0, 0.5, -1.0, 0.0):  # for a formula such as log x, which 0 does not suit
-        z = _plain(on, level)
-        if _is_defined(on, z):
-            break
+    ones = np.ones(on.program.primal.size)
+    z = _plain(on, 0 * ones)
+    if not _is_defined(on, z):  # a formula such as log x, which 0 does not suit
+        sizes = estimate_scale(on.program, z).rows
+        others = (_plain(on, share * unit) for unit in (sizes, ones) for share in (1, 0.5, -1))
+        z = next((other for other in others if _is_defined(on, other)), z)
     if (stuck := _stuck_rows(on, z)).size:
         z = _with_humps(on, z, stuck)
     scale = estimate_scale(on.program, z)
@@ -112,12 +114,13 @@ def _with_humps(on: Transcription, z: Array, stuck: np.ndarray) -> Array:
     return _through(on, z, curves)
 
 
-def _plain(on: Transcription, level: float) -> Array:
-    """Controls at `level`, and states with a constant derivative that joins their end values."""
+def _plain(on: Transcription, levels: Array) -> Array:
+    """Controls at their rows' `levels`, and states with a constant derivative that joins their end values."""
     form, program = on.form, on.program
     z = program.zeros()
     for function in on.problem.functions:
         row = on.rows[form.quantities[function]]
+        level = levels[row]
         if function not in form.highest:
             program.row(z, row)[:] = level
             continue
@@ -142,7 +145,7 @@ def _plain(on: Transcription, level: float) -> Array:
                 reached = on.far_value(link, complete(on, z)) - before
                 top += size * ((on.evaluate(link.far, z) - before) / reached - 1)
                 complete(on, z)
-        elif level and link.offset == 0 and not top.any():
+        elif (level := levels[on.rows[highest]]) and link.offset == 0 and not top.any():
             top[:] = level
             complete(on, z)
     return z
