@@ -65,8 +65,10 @@ def test_with_all_its_conditions_example_1_is_solved_exactly(terms):
     initial, final = (
         {x.diff(t, k): (t**2).diff(t, k).subs(t, end) for k in range(terms)} for end in (0, 1)
     )
-    solution = solve(gallery.example_1().problem.replace(initial=initial, final=final), terms)
-    assert_allclose(solution(x, TIMES), TIMES**2, atol=1e-8)
+    problem = gallery.example_1().problem.replace(initial=initial, final=final)
+    for guess in (None, {x: t}):
+        solution = fv.solve(problem, fv.IntegerExpansion(terms), guess=guess)
+        assert_allclose(solution(x, TIMES), TIMES**2, atol=1e-8)
 
 
 def test_a_slope_that_cannot_be_held_at_the_terminal():

@@ -45,7 +45,7 @@ def solve_blocks(blocks: Array, right: Array) -> Array:
         return right / blocks[0]
     stacked = np.moveaxis(blocks, -1, 0)
     try:
-        return np.linalg.solve(stacked, right.T[:, :, None])[:, :, 0].T
+        return np.asarray(np.linalg.solve(stacked, right.T[:, :, None])[:, :, 0].T, dtype=float)
     except np.linalg.LinAlgError:
         regular = np.linalg.slogdet(stacked).sign != 0
         result = np.full(right.shape, np.nan)

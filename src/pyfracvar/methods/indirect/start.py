@@ -82,15 +82,21 @@ def _far_value(statement: Statement, function: sympy.Expr) -> float | None:
 
 
 def _following(space: StateSpace, chain: Chain, mesh: Array, jet: Array) -> tuple[Array, Array]:
-    """The states and the top jet that go with the given X₀, by differences and implicit steps."""
+    """The states and the top jet that go with the given X₀: its derivatives by differences, and
+    its integrals and moments by implicit steps."""
     block = space.blocks[chain]
     motion, steering = space.motion[block, block], space.steering[block, chain.index]
     states, steps = np.outer(_at_rest(space, chain)[:-1], jet), np.diff(mesh)
+    stepped = np.ones(len(motion), dtype=bool)
     for level in range(chain.top):
+        row = space.rows[chain.jet(level)] - block.start
+        states[row], stepped[row] = jet, False
         jet = np.r_[0, np.diff(jet) / steps] + (float(chain.order) - level) * jet
+    sources = (motion[:, ~stepped] @ states[~stepped] + np.outer(steering, jet))[stepped]
+    own = motion[np.ix_(stepped, stepped)]
     for i, step in enumerate(steps, 1):
-        pushed = states[:, i - 1] + step * steering * jet[i]
-        states[:, i] = np.linalg.solve(np.eye(len(motion)) - step * motion, pushed)
+        pushed = states[stepped, i - 1] + step * sources[:, i]
+        states[stepped, i] = np.linalg.solve(np.eye(len(own)) - step * own, pushed)
     return states, jet
 
 
