@@ -4,6 +4,7 @@
 #include <stdexcept>
 #include <utility>
 
+#include "pipeline.hpp"
 #include "simd.hpp"
 
 namespace fracvar {
@@ -11,7 +12,6 @@ namespace {
 
 // Nodes whose part of every row stays in the first-level cache.
 constexpr NodeIndex kTile = 256;
-constexpr NodeIndex kNumbersPerThread = 1 << 17;
 
 // A row of the product gains constant * x, or values * x.
 struct Term {
@@ -67,11 +67,12 @@ void multiply(const NodeMatrix& matrix, const double* x, double* out, bool add, 
   }
 
   const NodeIndex numbers = add && matrix.entries.empty() ? 0 : n * matrix.size;
-  const int parts = std::clamp<NodeIndex>(numbers / kNumbersPerThread, 1, thread_count());
-  run_in_parallel(parts, [&](int part) {
+  // At most a huge page of each row, and several pieces for each thread.
+  const NodeIndex length = std::clamp<NodeIndex>(n / 8, kTile, 1 << 18) / kTile * kTile;
+  share_out(numbers ? (n + length - 1) / length : 0, numbers, poll, [&](NodeIndex piece) {
     dispatch([&](auto) {
-      const NodeIndex end = n * (part + 1) / parts;
-      for (NodeIndex first = n * part / parts; first < end; first += kTile) {
+      const NodeIndex end = std::min(n, (piece + 1) * length);
+      for (NodeIndex first = piece * length; first < end; first += kTile) {
         const NodeIndex count = std::min(kTile, end - first);
         for (int row = 0; row < matrix.size; ++row) {
           double* tile = out + row * n + first;

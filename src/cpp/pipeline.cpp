@@ -6,8 +6,6 @@
 #include <thread>
 #include <vector>
 
-#include "threads.hpp"
-
 namespace fracvar {
 
 void run_until_failure(int count, const std::function<void(int, const std::atomic<bool>&)>& task) {
@@ -22,14 +20,17 @@ void run_until_failure(int count, const std::function<void(int, const std::atomi
   });
 }
 
-void share_out(std::int64_t pieces, std::int64_t numbers,
+void share_out(std::int64_t pieces, std::int64_t numbers, const Poll& poll,
                const std::function<void(std::int64_t piece)>& work) {
-  constexpr std::int64_t kNumbersPerThread = 1 << 18;
+  constexpr std::int64_t kNumbersPerThread = 1 << 18, kNumbersBetweenPolls = 1 << 23;
   const int threads =
       std::clamp<std::int64_t>(std::min(numbers / kNumbersPerThread, pieces), 1, thread_count());
   std::atomic<std::int64_t> next = 0;
-  run_in_parallel(threads, [&](int) {
-    for (std::int64_t piece = next++; piece < pieces; piece = next++) work(piece);
+  run_until_failure(threads, [&](int thread, const std::atomic<bool>& failed) {
+    for (std::int64_t piece = next++, done = 0; piece < pieces && !failed; piece = next++) {
+      work(piece);
+      if (thread == 0 && (done += numbers / pieces) > kNumbersBetweenPolls) done = 0, poll();
+    }
   });
 }
 

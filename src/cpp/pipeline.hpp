@@ -8,6 +8,8 @@
 #include <cstdint>
 #include <functional>
 
+#include "threads.hpp"
+
 namespace fracvar {
 
 // run_in_parallel, with a flag that is raised when a task throws, so that the others can stop.
@@ -15,7 +17,7 @@ void run_until_failure(int count, const std::function<void(int, const std::atomi
 
 // Calls work(piece) for each piece in any order, on as many threads as so many `numbers` in all are
 // worth. Threads take pieces as they get to them, so a busy core holds nobody up.
-void share_out(std::int64_t pieces, std::int64_t numbers,
+void share_out(std::int64_t pieces, std::int64_t numbers, const Poll& poll,
                const std::function<void(std::int64_t piece)>& work);
 
 using Sweep = std::function<void(std::int64_t chunk)>;

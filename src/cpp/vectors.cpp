@@ -32,8 +32,9 @@ double dot(const double* x, const double* y, std::int64_t count) {
 
 }  // namespace
 
-void add_scaled(const double* x, double factor, const double* y, double* out, std::int64_t count) {
-  share_out((count + kPiece - 1) / kPiece, count, [&](std::int64_t piece) {
+void add_scaled(const double* x, double factor, const double* y, double* out, std::int64_t count,
+                const Poll& poll) {
+  share_out((count + kPiece - 1) / kPiece, count, poll, [&](std::int64_t piece) {
     const std::int64_t first = piece * kPiece, last = std::min(first + kPiece, count);
     // Not dispatched: without a fused multiply-add this rounds as NumPy's x + factor * y does.
     if (x) {
@@ -45,10 +46,10 @@ void add_scaled(const double* x, double factor, const double* y, double* out, st
 }
 
 void row_products(const double* x, const double* y, double* out, std::int64_t rows,
-                  std::int64_t count) {
+                  std::int64_t count, const Poll& poll) {
   const std::int64_t pieces = (count + kPiece - 1) / kPiece;
   std::vector<double> sums(rows * pieces);
-  share_out(rows * pieces, rows * count, [&](std::int64_t k) {
+  share_out(rows * pieces, rows * count, poll, [&](std::int64_t k) {
     const std::int64_t first = k % pieces * kPiece, at = k / pieces * count + first;
     sums[k] = dot(x + at, y + at, std::min(kPiece, count - first));
   });

@@ -4,13 +4,16 @@
 
 #include <cstdint>
 
+#include "threads.hpp"
+
 namespace fracvar {
 
 // out = x + factor * y, with a null x for zeros. `out` may be x or y.
-void add_scaled(const double* x, double factor, const double* y, double* out, std::int64_t count);
+void add_scaled(const double* x, double factor, const double* y, double* out, std::int64_t count,
+                const Poll& poll);
 
 // out[row] = Σ x[row * count + i] * y[row * count + i].
 void row_products(const double* x, const double* y, double* out, std::int64_t rows,
-                  std::int64_t count);
+                  std::int64_t count, const Poll& poll);
 
 }  // namespace fracvar

@@ -1,11 +1,13 @@
 """The structured matrix against dense NumPy matrices that are built here, entry by entry."""
 
 import signal
+from functools import partial
 
 import numpy as np
 import pytest
 from scipy.linalg import toeplitz
 
+from pyfracvar import get_threads, set_threads
 from pyfracvar.errors import ProblemError
 from pyfracvar.operators.toeplitz import Toeplitz
 from pyfracvar.optimize.structured import StructuredMatrix, mode_count
@@ -242,21 +244,44 @@ def test_solves_in_place_and_in_batches_agree():
     np.testing.assert_array_equal(rhs, one_by_one)
 
 
-def test_a_signal_stops_the_factorisation():
+@pytest.mark.parametrize("case", ["plain", "bounded state"])
+def test_threads_do_not_change_the_result(case):
+    nodes, before, results = 150_001, get_threads(), []
+    matrix = StructuredMatrix(*HARD_CASES[case](nodes))
+    rhs = np.random.default_rng(0).normal(size=(5, nodes))
+    try:
+        for threads in (1, 2, 5):
+            set_threads(threads)
+            results.append(matrix.factor(np.ones(5)).solve(rhs))
+    finally:
+        set_threads(before)
+    np.testing.assert_array_equal(results[1:], [results[0]] * 2)
+
+
+@pytest.mark.parametrize("work", ["factor", "one solve", "two solves"])
+def test_a_signal_stops_the_work(work):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    nodes, size, entries, couplings, _ = control(300_000)
+    nodes, size, entries, couplings, _ = control(200_000)
     matrix = StructuredMatrix(nodes, size, entries, 4 * couplings)
-    couplings[0][2].modes(mode_count(nodes))
+    factor = matrix.factor(np.ones(size))
+    rhs = np.ones((1 + (work == "two solves"), size, nodes))
+    out = np.full_like(rhs, np.nan)
+    call = (
+        partial(matrix.factor, np.ones(size))
+        if work == "factor"
+        else partial(factor.solve, rhs, out)
+    )
     before = signal.signal(signal.SIGALRM, interrupt)
     try:
-        signal.setitimer(signal.ITIMER_REAL, 0.02)
-        with pytest.raises(KeyboardInterrupt):
-            matrix.factor(np.ones(size))
+        with pytest.raises(KeyboardInterrupt):  # noqa: PT012
+            signal.setitimer(signal.ITIMER_REAL, 0.002)
+            call()
     finally:
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)
+    assert np.isnan(out[0, :, -1]).all(), "the solve ran to its end"
     assert np.float64(5e-324) * 2 > 0, "denormal numbers are still flushed to zero"
 
 

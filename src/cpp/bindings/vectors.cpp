@@ -35,7 +35,7 @@ Output scaled_sum(const std::optional<Input>& x, double factor, const Input& y,
   double* to = out.mutable_data();
   {
     py::gil_scoped_release release;
-    add_scaled(x ? x->data() : nullptr, factor, y.data(), to, y.size());
+    add_scaled(x ? x->data() : nullptr, factor, y.data(), to, y.size(), check_signals);
   }
   return out;
 }
@@ -48,7 +48,7 @@ Output products_by_row(const Input& x, const Input& y) {
   double* to = out.mutable_data();
   {
     py::gil_scoped_release release;
-    row_products(x.data(), y.data(), to, x.shape(0), x.shape(1));
+    row_products(x.data(), y.data(), to, x.shape(0), x.shape(1), check_signals);
   }
   return out;
 }

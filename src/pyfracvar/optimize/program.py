@@ -145,15 +145,20 @@ class Program:
         gradient = empty_like(z)
         local, tail = self.split(gradient)
         cost, tail[:] = 0.0, 0.0
+        # A quadratic problem is solved from 0, where numbers can stand for the rows.
+        at_origin = self.nodes > _CHUNK and not z[::_CHUNK].any() and z.min() == 0 == z.max()
         for part in self._chunks():
-            density, *rows = self.density.first(weight, *self._arguments(z, part))
+            arguments = self._arguments(z, part)
+            if at_origin:
+                arguments[: self.size] = np.zeros(self.size)
+            density, *rows = self.density.first(weight, *arguments)
             cost += self._integral(density, part)
             for row, values in enumerate(rows):
                 if row < self.size:
                     local[row, part] = values
                 else:
                     tail[row - self.size] += self._integral(values, part)
-        if self.links:
+        if self.links and not at_origin:
             self._link_matrix.multiply(self.split(z)[0], out=local, add=True)
         return cost, gradient
 
