@@ -37,8 +37,9 @@ def guessed_values(
         }
         found = {quantity: values for quantity, values in held.items() if np.isfinite(values).all()}
         if not found:
+            listed = ", ".join(map(str, problem.functions))
             raise ProblemError(
-                f"the guess has no finite values for any of {', '.join(map(str, problem.functions))}; "
+                f"the guess has no finite values for any of {listed}; "
                 "pass the solution of a problem with the same functions"
             )
         return found
@@ -60,9 +61,10 @@ def guessed_values(
 
 
 def _curve(problem: Problem, given: Any, times: Array, shares: Array, what: str) -> Array:
+    values: Any
     if callable(given) and not isinstance(given, sympy.Basic):
         values = [given(time) for time in times]
-    elif isinstance(given, Iterable) and not isinstance(given, str | bytes) and np.ndim(given):
+    elif isinstance(given, list | tuple) or np.ndim(given):
         samples = _real(given, what)
         values = np.interp(shares, np.linspace(0, 1, samples.size), samples)
     else:

@@ -74,7 +74,8 @@ def _compile(
     data: dict[sympy.Expr, sympy.Symbol] = {}
     weight = sympy.Symbol("omega", real=True)
     cost = _hoisted(cost, unknown, data)
-    terms, rows = {weight: cost}, []
+    terms = {weight: cost}
+    rows: list[sympy.Symbol] = []
     for symbols, constraints in groups:
         rows += symbols
         for constraint in constraints:

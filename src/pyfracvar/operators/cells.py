@@ -14,7 +14,9 @@ from pyfracvar._arrays import Array
 
 def basis(x: Array, count: int) -> Array:
     """The first `count` orthonormal Legendre polynomials of [0, 1] at x, along a last axis."""
-    return legendre.legvander(2 * x - 1, count - 1) * np.sqrt(2 * np.arange(count) + 1)
+    return np.asarray(legendre.legvander(2 * x - 1, count - 1), float) * np.sqrt(
+        2 * np.arange(count) + 1
+    )
 
 
 @lru_cache(maxsize=64)
@@ -78,6 +80,5 @@ class Cells:
         """The polynomials through `values`, of shape (..., nodes), at other places."""
         cell, inside = self.locate(tau, sigma)
         series = self.coefficients(values) * np.sqrt(2 * np.arange(self.points) + 1)
-        return legendre.legval(
-            2 * inside - 1, np.moveaxis(series[..., cell, :], -1, 0), tensor=False
-        )
+        own = np.moveaxis(series[..., cell, :], -1, 0)
+        return np.asarray(legendre.legval(2 * inside - 1, own, tensor=False), float)

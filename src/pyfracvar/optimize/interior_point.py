@@ -147,13 +147,13 @@ class InteriorPoint:
         if not self.curved:
             return
         program, z = self.program, self.point.z.copy()
-        for row in np.flatnonzero(~program.primal):
+        for row in program.multipliers:
             program.row(z, row)[:] = 0.0
         point = self.point = Point.at(z, self.point.barrier, self.weight)
         entries = [e for e in self.hessian() if not program.primal[[e[0], e[1]]].all()]
         system = NewtonSystem(program, self.scale, entries + point.barrier.entries(), 1.0, 1e-8)
         rhs = point.barrier.descent(point.gradient)
-        for row in np.flatnonzero(~program.primal):
+        for row in program.multipliers:
             program.row(rhs, row)[:] = 0.0
         if system.singular or (step := system.solve(rhs, _STEP_ACCURACY)) is None:
             return

@@ -105,7 +105,7 @@ class LineSearch:
             return
         rhs = barrier.descent(point.gradient)
         for _ in range(3):
-            for row in np.flatnonzero(~program.primal):
+            for row in program.multipliers:
                 values = program.row(rhs, row)
                 values[:] = length * values - program.row(trial.gradient, row)
             if (step := system.solve(rhs, 1e-4)) is None:

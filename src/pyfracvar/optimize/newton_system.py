@@ -138,7 +138,7 @@ class NewtonSystem:
         for node, row, rho, weight in self._ends:
             local[row, node] -= rho / weight * given[row, node]
         for k, row, value in self._border:
-            if np.ndim(value):
+            if isinstance(value, np.ndarray):
                 add_scaled(local[row], given_tail[k], value, out=local[row])
             else:
                 local[row] += value * given_tail[k]

@@ -69,6 +69,11 @@ class Program:
         """For each row, whether it is an unknown of the problem rather than a multiplier."""
         return np.repeat([True, False, True, False], self.counts)
 
+    @cached_property
+    def multipliers(self) -> list[int]:
+        """The other rows."""
+        return np.flatnonzero(~self.primal).tolist()
+
     @property
     def constraints(self) -> int:
         return self.counts[1] * self.nodes + self.counts[3]
@@ -126,7 +131,7 @@ class Program:
     def _unconstrained(self, z: Array, part: slice) -> list[Any]:
         """The arguments with the number 0 for each multiplier."""
         arguments = self._arguments(z, part)
-        for row in np.flatnonzero(~self.primal):
+        for row in self.multipliers:
             arguments[row] = np.float64(0.0)
         return arguments
 

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
 from pyfracvar._arrays import Array
 from pyfracvar.optimize.iterate import Monitor, Point
 from pyfracvar.optimize.newton_system import NewtonSystem
@@ -23,7 +21,7 @@ def _newton_step(point: Point, scale: Scale, damping: float) -> tuple[Array | No
     """
     barrier, program = point.barrier, point.barrier.program
     z = point.z.copy()
-    for row in np.flatnonzero(~program.primal):
+    for row in program.multipliers:
         program.row(z, row)[:] = (
             program.row(point.gradient, row) * scale.rows[row] ** 2 / scale.cost
         )
@@ -47,7 +45,7 @@ def restore(
     minimum above 0) or "stalled".
     """
     program = start.barrier.program
-    multipliers = np.flatnonzero(~program.primal)
+    multipliers = program.multipliers
     z = start.z.copy()
     for row in multipliers:
         program.row(z, row)[:] = 0.0

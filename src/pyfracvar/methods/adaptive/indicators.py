@@ -106,7 +106,7 @@ def indicators(level: Level, strict: bool = True) -> Indicators:
 
 
 def _integral_rows(on: Transcription) -> list[int]:
-    rows = np.flatnonzero(~on.program.primal)
+    rows = on.program.multipliers
     return [row for row in rows if on.form.source(row).keyword == "integrals"]
 
 

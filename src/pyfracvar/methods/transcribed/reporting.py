@@ -44,7 +44,8 @@ def _contents(problem: Problem) -> tuple[dict[str, Any], dict[str, Any], dict[So
             costates[costate_name(function)] = min(rows)[2]
         elif function in form.highest:  # the derivative is the control, and ∂H/∂u = 0
             costates[costate_name(function)] = -cost.diff(form.highest[function]) / form.dt
-    sources = [item.source for item in (*form.equations, *form.conditions, *form.bounds)]
+    sources = [equation.source for equation in (*form.equations, *form.conditions)]
+    sources += [bound.source for bound in form.bounds]
     names = {s: multiplier_name(s.keyword, s.key, values) for s in sources if s.keyword in _NAMED}
     return curves, costates, names
 
@@ -78,7 +79,7 @@ def to_solution(
         )
     terms: dict[str, list[tuple[float, Array]]] = {}
     numbers = {}
-    for row in np.flatnonzero(~transcription.program.primal):
+    for row in transcription.program.multipliers:
         if (source := form.source(row)) in names:
             if row < form.size:
                 terms[names[source]] = [(source.factor, reader.row(z, row))]
@@ -209,7 +210,7 @@ def _worst_constraint(transcription: Transcription, outcome: Outcome) -> str:
     if misses.max() < 1e-8:
         return "the constraints hold"
     # A miss spreads over the dynamics and the links, so a condition that shares in it comes first.
-    for row in np.flatnonzero(misses):
+    for row in program.multipliers:
         misses[row] *= {"": 1, "dynamics": 30}.get(form.source(row).keyword, 1000)
     row = int(np.argmax(misses))
     values, source, frame = (
