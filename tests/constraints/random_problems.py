@@ -266,6 +266,6 @@ class Peer:
         nodes = slice(1, self.case.n + 1)
         point = np.r_[*(solution[v][nodes] for v in (*x, *u)), solution.final_time]
         evaluate = casadi.Function("check", [self.nlp["x"]], [self.nlp["f"], self.nlp["g"]])
-        cost, g = (np.ravel(value) for value in evaluate(point))
+        cost, g = (value.full().ravel() for value in evaluate(point))
         excess = np.r_[g, self.least - g, self.lower - point, point - self.upper]
         return cost[0], excess.max() / max(1.0, np.abs(point).max())
