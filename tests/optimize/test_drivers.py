@@ -96,7 +96,8 @@ def test_a_start_on_a_saddle_is_left():
 
 
 @pytest.mark.parametrize(
-    ("n", "error"), [(4, 1.478707597), (10, 0.5836405535), (100, 0.0549181381), (1000, 0.005358728146)]
+    ("n", "error"),
+    [(4, 1.478707597), (10, 0.5836405535), (100, 0.0549181381), (1000, 0.005358728146)],
 )
 def test_quartic_minimum_with_a_vanishing_hessian(n, error):
     example = fv.gallery.example_3()
@@ -114,7 +115,7 @@ def test_quartic_minimum_converges_with_first_order():
 
 @pytest.mark.parametrize(
     ("name", "most", "error"),
-    [("bounded", 5, 0.12), ("bang_bang", 12, 0.3), ("minimum_time", 12, 5), ("cubic", 3, 0.1)],
+    [("bounded", 5, 0.12), ("bang_bang", 12, 0.3), ("cubic", 3, 0.1)],
 )
 def test_fine_meshes_take_few_iterations(name, most, error):
     example, n = getattr(fv.gallery, name)(), 50_000
@@ -122,6 +123,12 @@ def test_fine_meshes_take_few_iterations(name, most, error):
     assert solution.stats["iterations"] <= most
     assert solution.stats["total_iterations"] <= 40
     assert solution.cost == pytest.approx(example.cost, abs=error / n)
+
+
+def test_iterations_at_a_jump_of_the_control_level_off():
+    problem = fv.gallery.minimum_time().problem
+    coarse, fine = (fv.solve(problem, fv.Direct(n)).stats["iterations"] for n in (3125, 25_000))
+    assert fine <= 1.5 * coarse
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,13 @@ def solve_quadratic(
 
 
 def find_stationary(
-    program: Program, z: Array, scale: Scale, weight: float, tolerance: float, monitor: Monitor
+    program: Program,
+    z: Array,
+    scale: Scale,
+    weight: float,
+    tolerance: float,
+    monitor: Monitor,
+    most: int = MAX_ITERATIONS,
 ) -> Outcome:
     """Damped Newton steps that shrink the residual, or the next simplified step."""
     barrier, first_scale = Barrier(program, 0.0, [], []), scale
@@ -52,7 +58,7 @@ def find_stationary(
 
     if not point.finite:
         raise Failure("not finite", "at the start", outcome(0))
-    for iteration in range(1, MAX_ITERATIONS + 1):
+    for iteration in range(1, most + 1):
         entries, extremum = program.hessian(point.z, weight), None
         for shift in (0.0, 1e-8, 1e-4, 1.0):
             system = NewtonSystem(program, scale, entries, shift, shift * 1e-2)
@@ -85,4 +91,4 @@ def find_stationary(
             return outcome(iteration, extremum)
         if (program.norms(point.z) / scale.rows)[program.primal].max() > 100:
             scale = estimate_scale(program, point.z, scale)
-    raise Failure("stalled", f"{MAX_ITERATIONS} iterations passed", outcome(MAX_ITERATIONS))
+    raise Failure("stalled", f"{most} iterations passed", outcome(most))

@@ -145,7 +145,7 @@ def _name_stationary_point(
     """If the start leads to a stationary point of another kind, the failure reports that one."""
     z = on.transfer(start.transcription, start.z)
     try:
-        outcome = find_stationary(on.program, z, start.scale, on.weight, 1e-8, monitor)
+        outcome = find_stationary(on.program, z, start.scale, on.weight, 1e-8, monitor, most=30)
     except Failure:
         return
     if outcome.extremum not in ("undetermined", _WANTED[on.problem.goal]):
