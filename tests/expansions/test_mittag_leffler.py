@@ -7,12 +7,12 @@ from scipy.special import erfcx
 import pyfracvar as fv
 
 
-def series(z, alpha, beta):
-    radius = abs(z) ** (1 / alpha)
+def series(points, alpha, beta):
+    radius = max(map(abs, points)) ** (1 / alpha)
     with mp.workdps(int(30 + radius)):
-        z, alpha = mp.mpmathify(z), mp.mpf(alpha)
         count = int((3 * radius + 80) / alpha)
-        return complex(mp.fsum(z**k * mp.rgamma(alpha * k + beta) for k in range(count)))
+        factors = [mp.rgamma(mp.mpf(alpha) * k + beta) for k in reversed(range(count))]
+        return [complex(mp.polyval(factors, mp.mpmathify(z))) for z in points]
 
 
 @pytest.mark.parametrize("alpha", [0.3, 0.5, 1, 1.5, 2, 3, 4, 7.5])
@@ -20,7 +20,7 @@ def series(z, alpha, beta):
 def test_against_the_series_in_high_precision(alpha, beta):
     points = [0, 1e-20, -1e-5, 0.3, -0.9, 1j**0.5]
     points += [r**alpha * turn for r in (2.5, 13, 35) for turn in (1, -1, 0.6 + 0.8j)]
-    expected = [series(z, alpha, beta) for z in points]
+    expected = series(points, alpha, beta)
     assert_allclose(fv.mittag_leffler(points, alpha, beta), expected, rtol=2e-10)
 
 

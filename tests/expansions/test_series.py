@@ -1,4 +1,5 @@
 import math
+from functools import cache
 
 import mpmath as mp
 import numpy as np
@@ -22,6 +23,7 @@ every_operator = pytest.mark.parametrize(
 )
 
 
+@cache
 def of_sine(time, order, kind, side, terminal):
     """The derivative of sin 2t by quadrature of its definition."""
     sign = 1 if side == "left" else -1

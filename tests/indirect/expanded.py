@@ -10,6 +10,7 @@ from scipy.integrate import quad
 from scipy.optimize import minimize
 
 
+@cache
 def coefficients(order, terms):
     """A, B and {p: C_p}, by the paper's sums."""
     g = {p: mp.gamma(p - 1 + order) / mp.factorial(p - 1) for p in range(1, terms + 1)}

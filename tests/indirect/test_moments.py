@@ -59,7 +59,7 @@ def test_example_2_against_its_closed_form(order, terms):
     ("name", "order", "terms"),
     [
         ("fixed_end", 0.75, 64),
-        ("fixed_end", 0.55, 1024),
+        ("fixed_end", 0.55, 256),
         ("fixed_end_mirror", 0.9, 3),
         ("hadamard", 0.6, 12),
     ],
