@@ -6,6 +6,10 @@ x, ẋ, …, x^(m−1), v, where v is the Caputo derivative. Each is linked to t
     output = (its value at the terminal) + I^γ source,    0 < γ ≤ 1.
 
 Every other operator is one more such link, so what remains is local in time.
+
+If the order α is taken from both sides, as in a Riesz derivative, the chain ends in x^(m) instead,
+and both derivatives are integrals of that. As separate unknowns they would cancel each other on a
+sawtooth, which every mesh holds, and the solution would use it to slip off its end values.
 """
 
 import math
@@ -17,7 +21,7 @@ from sympy.core.function import AppliedUndef
 
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.frame import Frame
-from pyfracvar.model.orders import highest_derivatives, rounded
+from pyfracvar.model.orders import Highest, highest_derivatives, rounded
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.symbols import Caputo, FractionalOperator, is_quantity
 
@@ -81,7 +85,7 @@ class Lifter:
         self._symbols = {s: self._constant(v) for s, v in problem.parameters.items()}
         self._lay_out_time()
         for function, highest in highest_derivatives(problem).items():
-            self._chain(function, highest.order, highest.sign, highest.caputo)
+            self._chain(function, highest)
         self.chain_links = len(self.links)  # these come first
 
     def _constant(self, value: float) -> sympy.Symbol:
@@ -126,23 +130,27 @@ class Lifter:
     def _value(self, order: sympy.Expr) -> float:
         return rounded(self.problem.value(order))
 
-    def _chain(self, function: sympy.Expr, order: sympy.Expr, sign: int, caputo: bool) -> None:
+    def _chain(self, function: sympy.Expr, highest: Highest) -> None:
+        order, sign, count = highest.order, highest.sign, highest.count
+        if highest.value.is_integer() or highest.both_sides:
+            order, sign = sympy.Integer(count), -1 if self.frame.mirrored else 1
         value = self._value(order)
-        if value.is_integer():
-            order, sign = sympy.Integer(value), -1 if self.frame.mirrored else 1
-        count = math.ceil(value)
         current = self.quantities[function] = self.variable(function.name)
         for k in range(count):
             last = k == count - 1
             name = f"the derivative of order {value if last else k + 1:g} of {function.name}"
             step = _Step(self.variable(name), order - k if last else sympy.S.One, sign)
             start = self._scalar(f"{self.variables[current]} at {'a' if sign > 0 else 'b'}")
-            if not caputo:
+            if not highest.caputo:
                 self.zero_unless_named.append(start)
             self._steps[current] = step
             self._link(current, step.symbol, step.order, sign, start)
-            current = self.highest[function] = step.symbol
-        for k in range(1, math.floor(value) + 1):
+            current = step.symbol
+        # With two highest derivatives and no dynamics, neither is the control that gives a costate.
+        governed = any(left.has(function) for left in self.problem.dynamics)
+        if count and (governed or not highest.both_sides):
+            self.highest[function] = current
+        for k in range(1, math.floor(highest.value) + 1):
             self.lift(function.diff(self.problem.time, k))
 
     def _link(

@@ -1,7 +1,9 @@
 """The highest derivative of each function."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import sympy
@@ -25,6 +27,7 @@ class Highest:
     value: float = 0.0
     sign: int = 0
     caputo: bool = True
+    both_sides: bool = False  # a left and a right derivative of this order may cancel
 
     @property
     def count(self) -> int:
@@ -38,19 +41,18 @@ class Highest:
 
 def highest_derivatives(problem: "Problem") -> dict[sympy.Expr, Highest]:
     """For each function its highest derivative in the cost, dynamics and constraints."""
-    found = {function: Highest() for function in problem.functions}
 
-    def visit(expression: sympy.Expr, outer: Highest) -> None:
+    def taken(expression: sympy.Basic, outer: Highest) -> Iterator[tuple[sympy.Expr, Highest]]:
         for quantity in quantities(expression):
             if isinstance(quantity, sympy.Derivative):
-                visit(quantity.expr, raised(outer, quantity.derivative_count, 0, True))
+                yield from taken(quantity.expr, raised(outer, quantity.derivative_count, 0, True))
             elif not isinstance(quantity, FractionalOperator):
-                found[quantity] = max(found[quantity], outer, key=lambda d: d.rank)
+                yield quantity, outer
             elif quantity.is_integral:
-                visit(quantity.function, Highest())
+                yield from taken(quantity.function, Highest())
             else:
-                caputo = isinstance(quantity, Caputo)
-                visit(quantity.function, raised(outer, quantity.order, quantity.sign, caputo))
+                inner = raised(outer, quantity.order, quantity.sign, isinstance(quantity, Caputo))
+                yield from taken(quantity.function, inner)
 
     def raised(outer: Highest, by: sympy.Expr, sign: int, caputo: bool) -> Highest:
         order = outer.order + by
@@ -59,6 +61,21 @@ def highest_derivatives(problem: "Problem") -> dict[sympy.Expr, Highest]:
             order, value, outer.sign or sign, value.is_integer() or (caputo and outer.caputo)
         )
 
-    for expression in (*problem.running_expressions(), *problem.bounds):
-        visit(expression, Highest())
-    return found
+    terms = [
+        *sympy.Add.make_args(problem.lagrangian),
+        *(sympy.Tuple(*equation) for equation in problem.dynamics.items()),
+        *(*problem.constraints, *problem.integrals, *problem.bounds),
+    ]
+    found = [list(taken(term, Highest())) for term in terms]
+    return {
+        function: _highest([[d for f, d in term if f == function] for term in found])
+        for function in problem.functions
+    }
+
+
+def _highest(by_term: list[list[Highest]]) -> Highest:
+    top = max(chain([Highest()], *by_term), key=lambda derivative: derivative.rank)
+    sides = [{d.sign for d in term if d.value == top.value} for term in by_term]
+    # Below ½ the chain through ẋ is badly conditioned, so it is kept for sides that meet in a term.
+    groups = sides if top.value % 1 < 0.5 else [set().union(*sides)]
+    return replace(top, both_sides=top.value % 1 > 0 and any(len(group) > 1 for group in groups))

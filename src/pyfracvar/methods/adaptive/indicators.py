@@ -79,18 +79,21 @@ def indicators(level: Level, strict: bool = True) -> Indicators:
             cost += own[row].mean * np.abs(level.cells.coefficients(force)[:, 0])
 
     drift, wished = np.zeros((2, widths.size))
+    local = _local_rows(on)
     for link in form.links:
-        share = link.gain * widths / sizes[link.output]
+        # A source that only links read is in no quadrature, so its own tail does no harm.
+        share = link.gain * widths / sizes[link.output] * (link.source in local)
         reach = np.maximum(1.0, widths ** (link.order - 0.5)) if link.of_state else 1.0
         drift = np.maximum(drift, share * own[link.source].mean * reach)
         if not link.of_state:
             continue
         # Below order ½ only the end values are held pointwise: t^α would take too many levels.
-        pointwise = widths ** max(0.0, 0.5 - link.order) * own[link.output].missed
+        order = link.order if link.source in local else 0.0
+        pointwise = widths ** max(0.0, 0.5 - order) * own[link.output].missed
         wished = np.maximum(wished, pointwise / (_POINTWISE * sizes[link.output]))
         kernel = tails(level, on.mesh.end_kernel(link.order, link.forward))
         wished = np.maximum(wished, share * kernel.missed * own[link.source].missed)
-    for row in _reported_rows(on):
+    for row in [*local, *_costate_rows(on)]:
         size = max(sizes[row], level.outcome.scale.rows[row])
         wished = np.maximum(wished, widths * own[row].missed / (_POINTWISE * size))
     # Along a bound on a state the controls ring, but the bound keeps the state from drifting.
@@ -110,11 +113,18 @@ def _integral_rows(on: Transcription) -> list[int]:
     return [row for row in rows if on.form.source(row).keyword == "integrals"]
 
 
-def _reported_rows(on: Transcription) -> list[int]:
-    """All variables, and the costates."""
+def _local_rows(on: Transcription) -> list[int]:
+    """The variables that formulas hold or define."""
+    form = on.form
+    held = set().union(
+        *(e.free_symbols for e in (*form.quantities.values(), *form.definitions.values()))
+    )
+    return [row for row, w in enumerate(form.variables) if w in held or row in form.definitions]
+
+
+def _costate_rows(on: Transcription) -> list[int]:
     rows = range(len(on.form.variables), on.form.size)
-    costates = [row for row in rows if on.form.source(row).keyword == "dynamics"]
-    return [*range(len(on.form.variables)), *costates]
+    return [row for row in rows if on.form.source(row).keyword == "dynamics"]
 
 
 def difference(fine: Level, coarse: Level, strict: bool = True) -> float:

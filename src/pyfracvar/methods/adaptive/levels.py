@@ -36,10 +36,12 @@ class Level:
         """The rows of the functions that are not controls."""
         problem, form = self.on.problem, self.on.form
         controlled = problem.has_cost and problem.dynamics
+        rows = {f: self.on.rows[form.quantities[f]] for f in problem.functions}
+        linked = {link.output for link in form.links if link.of_state}
         return [
-            self.on.rows[form.quantities[function]]
-            for function in problem.functions
-            if not controlled or function in form.highest or function in problem.dynamics
+            row
+            for function, row in rows.items()
+            if not controlled or row in linked or function in problem.dynamics
         ]
 
     def sizes(self, strict: bool) -> tuple[float, Array]:
