@@ -8,7 +8,7 @@ its Hessian is the local part of the Newton matrix.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import sympy
@@ -38,6 +38,38 @@ class Density:
     linear_equations: bool
 
 
+class _Power(sympy.Function):
+    """base^exponent. SymPy's own derivative divides by the base, which may be 0."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        base, exponent = self.args
+        return exponent * _Power(base, exponent - 1) if argindex == 1 else self * sympy.log(base)
+
+
+class _Abs(sympy.Function):
+    """SymPy's own Abs allows for a complex argument, unless it can prove that it is real."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return _Sign(self.args[0])
+
+
+class _Sign(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+def _for_calculus(term: sympy.Expr) -> sympy.Expr:
+    term = term.replace(sympy.Abs, _Abs).replace(sympy.sign, _Sign)
+    return term.replace(lambda e: e.is_Pow and not e.exp.is_number, lambda e: _Power(*e.args))
+
+
+def _plain(derivative: sympy.Expr) -> sympy.Expr:
+    """In SymPy's own functions. Spikes are dropped: a formula that jumps was refused earlier."""
+    for own, usual in ((_Power, sympy.Pow), (_Abs, sympy.Abs), (_Sign, sympy.sign)):
+        derivative = derivative.replace(own, partial(usual, evaluate=False))
+    return derivative.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+
+
 def _hoisted(
     expression: sympy.Basic, unknown: frozenset[sympy.Symbol], data: dict[sympy.Expr, sympy.Symbol]
 ) -> sympy.Basic:
@@ -59,10 +91,6 @@ def _hoisted(
     return expression.func(*(_hoisted(part, unknown, data) for part in parts))
 
 
-def _without_spikes(derivative: sympy.Expr) -> sympy.Expr:
-    return derivative.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
-
-
 @lru_cache(maxsize=64)
 def _compile(
     cost: sympy.Expr,
@@ -81,6 +109,8 @@ def _compile(
         for constraint in constraints:
             rows.append(sympy.Symbol(f"m{len(terms)}", real=True))
             terms[rows[-1]] = _hoisted(constraint, unknown, data)
+    kinks = sympy.Tuple(*terms.values()).atoms(*_KINKS)
+    terms = {factor: _for_calculus(term) for factor, term in terms.items()}
     gradient = [
         terms[row]
         if row in terms
@@ -89,19 +119,18 @@ def _compile(
         )
         for row in rows
     ]
-    if sympy.Tuple(*gradient).has(sympy.DiracDelta, sympy.Derivative, sympy.Subs):
+    if sympy.Tuple(*gradient).has(sympy.Derivative, sympy.Subs):
         raise ProblemError(
-            "the problem jumps or has no derivative as a function of its unknowns (as sign, "
-            "Heaviside and floor do); replace that term by a smooth one such as tanh"
+            "the problem jumps or has no derivative as a function of its unknowns (as floor "
+            "and Mod do); replace that term by a smooth one such as tanh"
         )
     hessian = {
-        (i, j): _without_spikes(entry.diff(rows[j]))
+        (i, j): _plain(entry.diff(rows[j]))
         for i, entry in enumerate(gradient)
         for j in range(i + 1)
         if entry.has(rows[j])
     }
     hessian = {place: entry for place, entry in hessian.items() if entry != 0}
-    kinks = sympy.Tuple(*terms.values()).atoms(*_KINKS)
     variables = groups[0][0]
     equations = range(len(variables), len(variables) + len(groups[0][1]))
     arguments = [weight, *rows, *data.values()]
@@ -109,7 +138,7 @@ def _compile(
     return Density(
         signals=used,
         data=numeric([*used, *constants], list(data)),
-        first=numeric(arguments, [cost, *gradient]),
+        first=numeric(arguments, [cost, *map(_plain, gradient)]),
         second=numeric(arguments, list(hessian.values())),
         places=tuple(hessian),
         quadratic=not any(_switches(kink, unknown) for kink in kinks)

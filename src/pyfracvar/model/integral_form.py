@@ -19,6 +19,7 @@ import sympy
 
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.frame import Frame, frame_of
+from pyfracvar.model.jumps import check_continuity
 from pyfracvar.model.lifting import Lifter, Signal
 from pyfracvar.model.problem import Problem
 
@@ -182,7 +183,9 @@ class _Assembly:
             if (number := self.number(gap)) is None or abs(number) > 1e-12:
                 raise ProblemError(
                     f"{condition.source.label} cannot hold: its left side is already fixed, by "
-                    "another condition or as an integral at its own terminal; drop it"
+                    "another condition or as an integral at its own terminal, which is 0; drop "
+                    "it. To give I^(1−α)x the initial value c, write x as y + c (t − a)^(α−1) / "
+                    "Γ(α), where y starts from 0 and has the same Riemann–Liouville derivative"
                 )
             return True
         symbol = held.pop()
@@ -318,4 +321,6 @@ class _Assembly:
 @lru_cache(maxsize=32)
 def integral_form(problem: Problem) -> IntegralForm:
     """The problem in integral form."""
+    if problem.has_cost:
+        check_continuity(problem)
     return _Assembly(problem).form()

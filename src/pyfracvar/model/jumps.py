@@ -1,0 +1,93 @@
+"""Refusing formulas that jump as the unknowns change.
+
+Newton's method sees the slope on each side of a jump and not the jump, so it would converge to a
+point that is no optimum. A switch with no jump, as in Heaviside(x) x², does no harm.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import sympy
+
+from pyfracvar._arrays import Array
+from pyfracvar.errors import ProblemError
+from pyfracvar.model.numeric import numeric
+from pyfracvar.model.problem import Problem
+from pyfracvar.model.symbols import FractionalOperator, quantities
+
+_SIZES = np.geomspace(1.1e-12, 1.1e12, 385)
+_LINES = 4  # along each unknown, with the others at random values
+
+
+def check_continuity(problem: Problem) -> None:
+    """Raise ProblemError if a term that is integrated jumps in an unknown or a free time."""
+    running = sympy.Tuple(*problem.running_expressions())
+    operands = (operator.function for operator in running.atoms(FractionalOperator))
+    for expression in (*running, *operands):
+        if not expression.has(sympy.Piecewise, sympy.Heaviside, sympy.sign):
+            continue
+        for where, value in _jumps(problem, expression):
+            remedy = (
+                "the final time is free; fix it and compare several with fv.sweep, or smooth"
+                if where == problem.time
+                else "Newton's method cannot see that; smooth"
+            )
+            raise ProblemError(
+                f"{sympy.sstr(expression, full_prec=False)} jumps at {where} = "
+                f"{round(value, 12) + 0:.6g}, and {remedy} the step, for example with tanh"
+            )
+
+
+def _jumps(problem: Problem, expression: sympy.Expr) -> Iterator[tuple[sympy.Expr, float]]:
+    """Quantities, or the time if the final time is free, with values at which there is a jump."""
+    names = {quantity: sympy.Dummy(real=True) for quantity in quantities(expression)}
+    names[problem.time] = sympy.Dummy(real=True)
+    formula, symbols = problem.substitute(expression.xreplace(names)), list(names.values())
+    switches = [step.args[0] for step in formula.atoms(sympy.Heaviside, sympy.sign)]
+    switches += [test.lhs - test.rhs for test in formula.atoms(sympy.Rel)]
+    (a, b), free = problem.ends, problem.free_time
+    generator = np.random.default_rng(0)
+    for k, (name, symbol) in enumerate(names.items()):
+        if name != problem.time:
+            grid = np.r_[-_SIZES[::-1], _SIZES]
+        elif free:
+            grid = a + (_SIZES * (b - a)).clip(max=np.inf if free.upper is None else free.upper - a)
+        else:
+            continue
+        for switch in sorted((s for s in switches if s.has(symbol)), key=sympy.default_sort_key):
+            for share in (np.arange(_LINES) + 0.618) / _LINES:
+                point = [*generator.uniform(0.2, 2.0, len(symbols) - 1), a + share * (b - a)]
+                with np.errstate(all="ignore"):
+                    found = _along(symbols, point, k, switch, formula, grid)
+                yield from ((name, float(value)) for value in found)
+
+
+def _along(
+    symbols: list[sympy.Symbol],
+    point: list[float],
+    axis: int,
+    switch: sympy.Expr,
+    formula: sympy.Expr,
+    grid: Array,
+) -> Array:
+    """Where, on a line through `point`, the switch changes sign and the formula jumps."""
+    function = numeric(symbols, [switch, formula])
+
+    def at(line: Array) -> Array:
+        values = function(*(line if k == axis else np.float64(p) for k, p in enumerate(point)))
+        return np.real(np.broadcast_arrays(*values, line)[:2])
+
+    above = at(grid)[0] > 0
+    steps = np.flatnonzero(above[1:] != above[:-1])
+    low, high = grid[steps], grid[steps + 1]
+    for _ in range(50 if steps.size else 0):
+        middle = (low + high) / 2
+        same = (at(middle)[0] > 0) == above[steps]
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    # The gap across a jump stays as its two sides close in. That of a continuous formula shrinks.
+    size = np.maximum(np.abs(high), 1e-6)
+    (left, right), (far_left, far_right) = (
+        (at(low - share * size)[1], at(high + share * size)[1]) for share in (1e-14, 1e-8)
+    )
+    gap, noise = np.abs(right - left), 1e-9 * (np.abs(left) + np.abs(right))
+    return high[gap > np.maximum(0.5 * np.abs(far_right - far_left), np.maximum(noise, 1e-13))]
