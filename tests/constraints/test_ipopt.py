@@ -1,9 +1,9 @@
 """The quick part of bench/compare_ipopt.py, and the same problems in other units."""
 
 import pytest
+from constraints.random_problems import Peer, draw, problem_of
 
 import pyfracvar as fv
-from constraints.random_problems import Peer, draw, problem_of
 
 
 def solve(case, **units):

@@ -52,6 +52,7 @@ class InteriorPoint:
         self.test = StepTest(tolerance)
         self.iterations = self.escapes = self.restorations = 0
         self.last_shift = self.damping = 0.0
+        self.turns, self.last_change = 0, np.zeros(scale.rows.size + 1)
         self.damped = self.short_steps = self.centring_misses = self.centring_from = 0
         self.centred_size = self.last_violation = np.inf
         self.curved = not program.density.quadratic and not (
@@ -157,7 +158,7 @@ class InteriorPoint:
             program.row(rhs, row)[:] = 0.0
         if system.singular or (step := system.solve(rhs, _STEP_ACCURACY)) is None:
             return
-        for row in np.flatnonzero(program.primal):
+        for row in np.flatnonzero(program.primal).tolist():
             program.row(step, row)[:] = 0.0
         if self.scale.of_step(program.norms(step)) < 1e3:
             self.point = Point.at(point.z + step, point.barrier, self.weight)
@@ -180,7 +181,7 @@ class InteriorPoint:
             error = self.error(self.point)
 
     def centred(self, step: Array, size: float, hessian: list[Entry]) -> tuple[Point, float] | None:
-        """The full step with centring, while that converges fast. Each miss earns a longer pause."""
+        """The full step with centring, while that converges fast. Misses earn pauses."""
         point, scale = self.point, self.scale
         late = point.barrier.mu < 0.03 * scale.cost and self.iterations >= self.centring_from
         if not (self.program.bounds and late):
@@ -280,8 +281,11 @@ class InteriorPoint:
         feasible = point.violation(self.scale) < 0.1 * max(1.0, self.sizes[program.primal].max())
         if feasible and (self.sizes[program.primal].max() > 30 or self.iterations % 5 == 4):
             scale = estimate_scale(program, point.z, self.scale)
-            change = np.append(scale.rows / self.scale.rows, scale.cost / self.scale.cost)
-            if np.abs(np.log10(change)).max() > 1:
+            change = np.log10(np.append(scale.rows / self.scale.rows, scale.cost / self.scale.cost))
+            # A new scale empties the filter, so one that swings to and fro would allow a cycle.
+            if np.abs(change).max() > 1 + self.turns / 2:
+                self.turns += int(change @ self.last_change < 0)
+                self.last_change = change
                 self.scale, self.sizes = scale, norms / scale.rows
                 self.search = LineSearch(point, scale, self.weight)
                 self.test = StepTest(self.tolerance)

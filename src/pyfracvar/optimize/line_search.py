@@ -65,10 +65,10 @@ class LineSearch:
                     return replace(trial, barrier=moved.with_duals(barrier, step, KEEP)), length
                 if not corrected and length == longest and trial.finite:
                     corrected = True
-                    for trial, used in self.corrections(point, trial, length, system):
-                        if self.accepts(point, here, trial, slope, length, size):
-                            duals = trial.barrier.with_duals(barrier, used, KEEP)
-                            return replace(trial, barrier=duals), 0.999 * length
+                    for other, used in self.corrections(point, trial, length, system):
+                        if self.accepts(point, here, other, slope, length, size):
+                            duals = other.barrier.with_duals(barrier, used, KEEP)
+                            return replace(other, barrier=duals), 0.999 * length
             if length > longest:
                 length = max(length / 2, longest) if length > 0.1 else longest
             else:
@@ -87,7 +87,7 @@ class LineSearch:
             return full, 1.0
         program = point.barrier.program
         z = full.z.copy()
-        for row in np.flatnonzero(program.primal):
+        for row in np.flatnonzero(program.primal).tolist():
             program.row(z, row)[:] += (_EXTENDED - 1) * program.row(step, row)
         trial = Point.at(z, point.barrier, self.weight)
         new_theta, new_phi = self.measures(trial)

@@ -2,9 +2,11 @@
 
 Newton's method runs on a window of nodes at a time. The window grows while that is easy, and
 shrinks when the iteration does not contract, down to one step or cell.
+
+With many states a window's factorisation is dear. One node's Jacobian then stands for all, and
+the integrals within the window are left to the iteration, for as long as that converges.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -25,6 +27,8 @@ _ROUNDING = 1e-7  # a step below this that no longer shrinks is noise
 _STALE = 0.01  # a slower contraction than this calls for a new Jacobian
 _ITERATIONS = 12
 _PATIENT_ITERATIONS = 100
+_FROZEN_ITERATIONS = 40
+_MANY_LINKS = 4
 
 
 @lru_cache(maxsize=32)
@@ -88,13 +92,19 @@ class _March:
         windows, total = self.windows, self.program.nodes
         weights = np.broadcast_to(self.program.weights, total)
         start, length, most = 0, max(windows.shortest, min(windows.longest, 256)), 0
+        may_freeze = windows.shortest == 1 and len(self.equations.links) >= _MANY_LINKS
+        pause = 0  # windows to go before a frozen Jacobian is tried again
         while start < total:
+            frozen = may_freeze and pause <= 0
             # Lengths are the shortest times a power of two, so that windows share their tables.
-            while length > total - start:
+            while length > min(total - start, windows.longest if frozen else windows.longest_exact):
                 length //= 2
             values = self.open(start, length)
             self.iterations = self.jacobians = 0
-            solved = self.newton(values.copy())
+            solved = self.newton(values.copy(), frozen=frozen)
+            if solved is None and frozen and length <= 8:
+                pause = 16
+                continue
             if solved is None and length > windows.shortest:
                 length = max(length // 4, windows.shortest)
                 continue
@@ -106,7 +116,8 @@ class _March:
             self.floor += 1e-3 * (np.abs(solved[self.free]) @ weights[window])[:, None]
             start, most = start + length, max(most, self.iterations)
             monitor.marched(total, start)
-            if self.jacobians <= 3:
+            pause -= 1
+            if self.iterations <= _FROZEN_ITERATIONS / 2 if frozen else self.jacobians <= 3:
                 length = min(2 * length, windows.longest)
         cost = self.program.cost(self.z)
         return Outcome(self.z, [], cost, self.scale, most, uncertainty=self.tolerance)
@@ -130,9 +141,10 @@ class _March:
             residual[link.row - self.first] -= past + share * part
         return residual
 
-    def jacobian(self, values: Array, data: Sequence[Any]) -> list[Entry]:
+    def jacobian(self, values: Array, part: int | slice) -> list[Entry]:
         """An infinite slope, as √x has at 0, is left out: the next iterate has moved on."""
-        second = self.program.density.second(0.0, *values, *self.others, *data)
+        data = (d[part] if np.ndim(d) else d for d in self.data)
+        second = self.program.density.second(0.0, *values[:, part], *self.others, *data)
         entries: list[Entry] = []
         for k, row, column in self.places:
             value = second[k]
@@ -142,16 +154,23 @@ class _March:
                 entries.append((row, column, float(value)))
         return entries
 
-    def newton(self, values: Array, share: float = 1.0, patient: bool = False) -> Array | None:
+    def newton(
+        self, values: Array, share: float = 1.0, patient: bool = False, frozen: bool = False
+    ) -> Array | None:
         """The root near `values`, or None. Unless `patient`, the steps must soon contract."""
         residual, previous, rate = self.residual(values, share), np.inf, np.inf
-        for iteration in range(_PATIENT_ITERATIONS if patient else _ITERATIONS):
+        most = _PATIENT_ITERATIONS if patient else _FROZEN_ITERATIONS if frozen else _ITERATIONS
+        for iteration in range(most):
             if not residual.any():
                 return values
             if not np.isfinite(residual.sum()):
                 return None
-            if iteration == 0 or (rate > _STALE and not self.program.density.linear_equations):
-                entries = self.jacobian(values, self.data)
+            if frozen:
+                if iteration in (0, 2):
+                    entries = self.jacobian(values, values.shape[1] // 2)
+                    solver = self.equations.dense_solver(entries, self.windows.blocks(1), 1)
+            elif iteration == 0 or (rate > _STALE and not self.program.density.linear_equations):
+                entries = self.jacobian(values, slice(None))
                 solver = self.windows.solver(entries, values.shape[1], share)
                 self.jacobians += 1
             self.iterations += 1
@@ -161,9 +180,10 @@ class _March:
             size = float((np.abs(step) / sizes).max())
             values[self.free] = moved
             rate = size / previous if iteration else 1.0
-            if size * min(rate, 1.0) <= self.tolerance or (size < _ROUNDING and rate > 0.5):
+            left = size if frozen else size * min(rate, 1.0)
+            if left <= self.tolerance or (size < _ROUNDING and rate > 0.5 and not frozen):
                 return values if self.is_principal(values, share) else None
-            if not np.isfinite(size) or (iteration > 1 and rate > 0.7 and not patient):
+            if not np.isfinite(size) or (iteration > 1 + 4 * frozen and rate > 0.7 and not patient):
                 return None
             residual, previous = self.residual(values, share), size
             for _ in range(30 if patient else 0):  # back into the domain of the formulas
@@ -183,8 +203,7 @@ class _March:
         free, count = values[self.free], self.windows.shortest
         jumps = np.abs(np.diff(free)) / (np.abs(free).max(axis=1, keepdims=True) + self.floor)
         node = int(np.argmax(jumps.max(axis=0))) + 1 if jumps.size else 0
-        part = node if count == 1 else slice(None)
-        entries = self.jacobian(values[:, part], [d[part] if np.ndim(d) else d for d in self.data])
+        entries = self.jacobian(values, node if count == 1 else slice(None))
         blocks = [share * block for block in self.windows.blocks(count)]
         matrices = [self.equations.dense(entries, own, count) for own in (blocks, [])]
         signs, logs = np.linalg.slogdet(matrices)

@@ -247,4 +247,5 @@ def _runaway(transcription: Transcription, outcome: Outcome) -> str:
     values = {f: transcription.row(z, rows[transcription.form.quantities[f]]) for f in functions}
     function = max(functions, key=lambda f: np.abs(values[f]).max())
     node = np.argmax(np.abs(values[function]))
-    return f"{function.name} runs away, to {values[function][node]:.3g} at {_time(transcription, z, node)}"
+    when = _time(transcription, z, node)
+    return f"{function.name} runs away, to {values[function][node]:.3g} at {when}"

@@ -115,7 +115,7 @@ def _with_humps(on: Transcription, z: Array, stuck: np.ndarray) -> Array:
 
 
 def _plain(on: Transcription, levels: Array) -> Array:
-    """Controls at their rows' `levels`, and states with a constant derivative that joins their end values."""
+    """Controls at `levels`, by row, and states whose constant derivative joins their ends."""
     form, program = on.form, on.program
     z = program.zeros()
     for function in on.problem.functions:

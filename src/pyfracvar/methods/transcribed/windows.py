@@ -20,7 +20,6 @@ from pyfracvar.optimize.structured import StructuredMatrix, factor_bytes
 # From the residuals of the equations to the change of the variables, both by row and node.
 Solver = Callable[[Array], Array]
 
-_LONGEST = 4096
 _FACTOR_BYTES = 3e7
 _DENSE_UNKNOWNS = 96
 
@@ -48,11 +47,13 @@ class Equations:
         return matrix.reshape(self.count * nodes, -1)
 
     def dense_solver(self, entries: Sequence[Entry], own: Sequence[Array], nodes: int) -> Solver:
+        """The solver of one node also takes many, and treats each by itself."""
         factors, pivots, _ = dgetrf(self.dense(entries, own, nodes))
         left, right = self.unit[self.first :, None], self.unit[self.free, None]
 
         def solve(residual: Array) -> Array:
-            return dgetrs(factors, pivots, (residual * left).ravel())[0].reshape(-1, nodes) * right
+            columns = (residual * left).reshape(len(factors), -1)
+            return dgetrs(factors, pivots, columns)[0].reshape(residual.shape) * right
 
         return solve
 
@@ -60,15 +61,15 @@ class Equations:
 class StepWindows:
     """Windows of any length on equal steps. The past comes from streaming history sums."""
 
-    shortest = 1
+    shortest, longest = 1, 4096
 
     def __init__(self, mesh: EqualSteps, equations: Equations) -> None:
         self.mesh, self.equations, links = mesh, equations, equations.links
         self._streams = [mesh.kernel(link.order).stream() for link in links]
         self._kernels: dict[int, list[Toeplitz]] = {}
         self._blocks: dict[int, list[Array]] = {}
-        affordable = _FACTOR_BYTES / max(factor_bytes(_LONGEST, len(links)), 1.0)
-        self.longest = 1 << int(np.log2(np.clip(affordable, 1, _LONGEST)))
+        affordable = _FACTOR_BYTES / max(factor_bytes(self.longest, len(links)), 1.0)
+        self.longest_exact = 1 << int(np.log2(np.clip(affordable, 1, self.longest)))
 
     def past(self, start: int, nodes: int) -> list[Array]:
         pairs = zip(self.equations.links, self._streams, strict=True)
@@ -98,7 +99,7 @@ class StepWindows:
         return [kernel.apply(values[link.source]) for link, kernel in pairs]
 
     def solver(self, entries: Sequence[Entry], nodes: int, share: float) -> Solver:
-        """For the Jacobian J with this `share` of the own part; a long window's is [0, Jᵀ; J, 0]."""
+        """For the Jacobian J with this `share` of the own part; if large, by [0, Jᵀ; J, 0]."""
         equations = self.equations
         if nodes == 1 or nodes * equations.count <= _DENSE_UNKNOWNS:
             return equations.dense_solver(entries, [share * b for b in self.blocks(nodes)], nodes)
@@ -122,7 +123,7 @@ class CellWindows:
 
     def __init__(self, mesh: GradedCells, equations: Equations) -> None:
         self.equations = equations
-        self.shortest = self.longest = mesh.cells.points
+        self.shortest = self.longest = self.longest_exact = mesh.cells.points
         self._roots = np.sqrt(mesh.weights).reshape(-1, mesh.cells.points)
         self._kernels = [mesh.kernel(link.order) for link in equations.links]
         self._amplitudes = [np.zeros(kernel.modes().decays.shape[1]) for kernel in self._kernels]
