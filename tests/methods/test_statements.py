@@ -91,7 +91,9 @@ CASES = {
     "operator of a product": match(
         Caputo((1 + t) * x, 0.6), power(t, 2, 0.6) + power(t, 3, 0.6), t**2, initial={x: 0}
     ),
-    "nested operators": match(Caputo(Caputo(x, 0.4), 0.3), power(t, 2, 0.7), t**2, initial={x: 0}),
+    "nested operators": match(
+        Caputo(Caputo(x, 0.4), 0.3), power(t, 2, 0.7), t**2, initial={x: 0, Caputo(x, 0.4): 0}
+    ),
     "periodic ends": match(
         rate + x,
         2 * sympy.pi * sympy.cos(2 * sympy.pi * t) + sympy.sin(2 * sympy.pi * t),

@@ -32,10 +32,17 @@ def why_ill_posed(problem: Problem) -> str | None:
         return None  # the method says what it makes of this problem
     held = [link for link in form.links if link.far is not None and link.order <= 0.5]
     singular = _singular_terminals(form)
-    started = [link for link in form.links if link.forward in singular and link.of_state]
+    started = [
+        (link, far)
+        for link in form.links
+        for far in (False, True)
+        if link.of_state and (link.forward != far) in singular and not (far and link.far is None)
+    ]
     if not (held and problem.has_cost) and not started:
         return None
-    ends = {int(link.forward) for link in held} | {int(not link.forward) for link in started}
+    ends = {int(link.forward) for link in held} | {
+        int(link.forward == far) for link, far in started
+    }
     solver = LevelSolver(problem, None, Monitor(quiet=True))
 
     def solved(levels: int, points: int, earlier: Level | None = None) -> Level:
@@ -52,15 +59,15 @@ def why_ill_posed(problem: Problem) -> str | None:
                 return None
             deep = solved(*_DEEP, shallow)
         except (LevelFailure, ProblemError):
-            lost = [link for link in started if _is_highest(problem, form, link)]
-            return _lost_start(form, lost[0]) if lost else None
-        for link in started:
-            before, after = (abs(_layer(level, link, far=False)) for level in (shallow, deep))
+            lost = [link for link, far in started if not far and _is_highest(problem, form, link)]
+            return _lost_start(form, lost[0], far=False) if lost else None
+        for link, far in started:
+            before, after = (abs(_layer(level, link, far)) for level in (shallow, deep))
             if after > max(0.7 * before, _VISIBLE):
-                return _lost_start(form, link)
+                return _lost_start(form, link, far)
         before, after = abs(shallow.outcome.cost), abs(deep.outcome.cost)
         if started and after > max(2 * before, _VISIBLE * shallow.outcome.scale.cost):
-            return _infinite_cost(form, started[0])
+            return _infinite_cost(form, *started[0])
         return next(
             (_lost_end(form, link) for link in held if _is_spike(shallow, deep, link)), None
         )
@@ -115,8 +122,8 @@ def _lost_end(form: IntegralForm, link: Link) -> str:
     )
 
 
-def _lost_start(form: IntegralForm, link: Link) -> str:
-    name, end = _place(form, link, far=False)
+def _lost_start(form: IntegralForm, link: Link, far: bool) -> str:
+    name, end = _place(form, link, far)
     return (
         f"the problem has no solution: {name} cannot keep its initial value at {end}. A "
         "Riemann–Liouville or Hadamard derivative is infinite at its terminal unless the function "
@@ -124,9 +131,9 @@ def _lost_start(form: IntegralForm, link: Link) -> str:
     )
 
 
-def _infinite_cost(form: IntegralForm, link: Link) -> str:
+def _infinite_cost(form: IntegralForm, link: Link, far: bool) -> str:
     return (
         "the problem has no solution: its cost is infinite. A Riemann–Liouville or Hadamard "
-        f"derivative is infinite at {_place(form, link, far=False)[1]} unless the function's "
+        f"derivative is infinite at {_place(form, link, far)[1]} unless the function's "
         f"initial value is 0, and here that cannot be integrated. {_USE_CAPUTO}"
     )

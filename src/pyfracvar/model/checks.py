@@ -9,7 +9,7 @@ import sympy
 
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.numeric import numeric
-from pyfracvar.model.orders import highest_derivatives, rounded
+from pyfracvar.model.orders import chain_orders, rounded
 from pyfracvar.model.sampled import Sampled
 from pyfracvar.model.symbols import (
     FractionalOperator,
@@ -257,19 +257,24 @@ def _check_counts(problem: "Problem") -> None:
         )
     conditions = [*problem.initial, *problem.final]
     states = unknowns(sympy.Tuple(*problem.dynamics))
-    highest = highest_derivatives(problem)
-    needed = sum(highest[function].count for function in problem.functions)
+    highest = chain_orders(problem)
+    needed = sum(derivative.count for derivative in highest.values())
     spare = len(conditions) + len(problem.integrals) - needed - bool(problem.free_time)
     determined = equations == len(problem.functions)
     for function in problem.functions:
         given = sum(condition.has(function) for condition in conditions)
-        count = highest[function].count
+        chains = {q: derivative for q, derivative in highest.items() if q.has(function)}
+        lower = [
+            f"{quantity}.diff(t, {k})" if k else sympy.sstr(quantity, full_prec=False)
+            for quantity, derivative in chains.items()
+            for k in range(derivative.count)
+        ]
+        count, order = len(lower), sum(derivative.value for derivative in chains.values())
         partial = function in states and given > 0 and spare < 0
         if given < count and (partial or (not problem.has_cost and spare < 0)):
-            lower = [str(function), *(f"{function}.diff(t, {k})" for k in range(1, count))]
             raise ProblemError(
                 f"too few initial values: {function} has a derivative of order "
-                f"{highest[function].value:g} and needs {count} ({', '.join(lower)}), but has "
+                f"{order:g} and needs {count} ({', '.join(lower)}), but has "
                 f"{given}; add the rest to initial, or to final for a right-sided derivative"
             )
     if determined and spare > 0 and all(highest[f].count for f in problem.functions):

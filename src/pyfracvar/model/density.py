@@ -8,12 +8,13 @@ its Hessian is the local part of the Newton matrix.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import sympy
 
 from pyfracvar.errors import ProblemError
+from pyfracvar.model.calculus import for_calculus, plain
 from pyfracvar.model.integral_form import IntegralForm
 from pyfracvar.model.numeric import numeric
 from pyfracvar.model.sampled import Sampled
@@ -36,38 +37,6 @@ class Density:
     places: tuple[tuple[int, int], ...]
     quadratic: bool  # the Hessian is constant
     linear_equations: bool
-
-
-class _Power(sympy.Function):
-    """base^exponent. SymPy's own derivative divides by the base, which may be 0."""
-
-    def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        base, exponent = self.args
-        return exponent * _Power(base, exponent - 1) if argindex == 1 else self * sympy.log(base)
-
-
-class _Abs(sympy.Function):
-    """SymPy's own Abs allows for a complex argument, unless it can prove that it is real."""
-
-    def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        return _Sign(self.args[0])
-
-
-class _Sign(sympy.Function):
-    def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        return sympy.S.Zero
-
-
-def _for_calculus(term: sympy.Expr) -> sympy.Expr:
-    term = term.replace(sympy.Abs, _Abs).replace(sympy.sign, _Sign)
-    return term.replace(lambda e: e.is_Pow and not e.exp.is_number, lambda e: _Power(*e.args))
-
-
-def _plain(derivative: sympy.Expr) -> sympy.Expr:
-    """In SymPy's own functions. Spikes are dropped: a formula that jumps was refused earlier."""
-    for own, usual in ((_Power, sympy.Pow), (_Abs, sympy.Abs), (_Sign, sympy.sign)):
-        derivative = derivative.replace(own, partial(usual, evaluate=False))
-    return derivative.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
 
 
 def _hoisted(
@@ -110,7 +79,7 @@ def _compile(
             rows.append(sympy.Symbol(f"m{len(terms)}", real=True))
             terms[rows[-1]] = _hoisted(constraint, unknown, data)
     kinks = sympy.Tuple(*terms.values()).atoms(*_KINKS)
-    terms = {factor: _for_calculus(term) for factor, term in terms.items()}
+    terms = {factor: for_calculus(term) for factor, term in terms.items()}
     gradient = [
         terms[row]
         if row in terms
@@ -125,7 +94,7 @@ def _compile(
             "and Mod do); replace that term by a smooth one such as tanh"
         )
     hessian = {
-        (i, j): _plain(entry.diff(rows[j]))
+        (i, j): plain(entry.diff(rows[j]))
         for i, entry in enumerate(gradient)
         for j in range(i + 1)
         if entry.has(rows[j])
@@ -138,7 +107,7 @@ def _compile(
     return Density(
         signals=used,
         data=numeric([*used, *constants], list(data)),
-        first=numeric(arguments, [cost, *map(_plain, gradient)]),
+        first=numeric(arguments, [cost, *map(plain, gradient)]),
         second=numeric(arguments, list(hessian.values())),
         places=tuple(hessian),
         quadratic=not any(_switches(kink, unknown) for kink in kinks)

@@ -170,7 +170,13 @@ class _Assembly:
                 gap = lifter.at_end(lifter.lift(key) - lifter.lift(value), sign, label)
                 waiting.append(Equation(gap, Source(label, keyword, key)))
         named = sympy.Tuple(*(condition.expression for condition in waiting))
-        self.pinned |= {s: sympy.S.Zero for s in lifter.zero_unless_named if not named.has(s)}
+        unnamed = lifter.scalars.keys() - named.free_symbols - {lifter.b}
+        for start, operator in lifter.zero_unless_named:
+            if held := start.free_symbols & unnamed:
+                label = f"the end value that keeps {_plain(operator)} finite"
+                zeros = dict.fromkeys(held, sympy.S.Zero)
+                gap = held.pop() if len(held) == 1 and start.xreplace(zeros) == 0 else start
+                waiting.append(Equation(gap, Source(label)))
         # A condition that is linear in its only scalar fixes it, which may simplify the others.
         while len(left := [c for c in waiting if not self.pin(c)]) < len(waiting):
             waiting = left

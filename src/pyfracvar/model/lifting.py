@@ -20,8 +20,9 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from pyfracvar.errors import ProblemError
+from pyfracvar.model.calculus import for_calculus, plain
 from pyfracvar.model.frame import Frame
-from pyfracvar.model.orders import Highest, highest_derivatives, rounded
+from pyfracvar.model.orders import Highest, chain_orders, derivatives_in, rounded
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.symbols import Caputo, FractionalOperator, is_quantity
 
@@ -78,15 +79,19 @@ class Lifter:
         self.far_ends: dict[sympy.Symbol, SymbolicLink] = {}
         self.quantities: dict[sympy.Expr, sympy.Expr] = {}
         self.highest: dict[sympy.Expr, sympy.Symbol] = {}
-        self.zero_unless_named: list[sympy.Symbol] = []
+        self.zero_unless_named: list[tuple[sympy.Expr, FractionalOperator]] = []
         self._steps: dict[sympy.Symbol, _Step] = {}
         self._made: dict[tuple[object, ...], sympy.Symbol] = {}
         self._ends: dict[tuple[sympy.Symbol, int], sympy.Expr] = {}
         self._symbols = {s: self._constant(v) for s, v in problem.parameters.items()}
         self._lay_out_time()
-        for function, highest in highest_derivatives(problem).items():
+        self._orders = chain_orders(problem)
+        for function, highest in self._orders.items():
             self._chain(function, highest)
         self.chain_links = len(self.links)  # these come first
+        for function in self._orders:
+            if isinstance(function, FractionalOperator):
+                self.definitions[self.quantities[function]] = self._lift_quantity(function)
 
     def _constant(self, value: float) -> sympy.Symbol:
         symbol = sympy.Symbol(f"c{len(self.constants)}", real=True)
@@ -135,14 +140,13 @@ class Lifter:
         if highest.value.is_integer() or highest.both_sides:
             order, sign = sympy.Integer(count), -1 if self.frame.mirrored else 1
         value = self._value(order)
-        current = self.quantities[function] = self.variable(function.name)
+        label = function.name if isinstance(function, AppliedUndef) else str(function)
+        current = self.quantities[function] = self.variable(label)
         for k in range(count):
             last = k == count - 1
-            name = f"the derivative of order {value if last else k + 1:g} of {function.name}"
+            name = f"the derivative of order {value if last else k + 1:g} of {label}"
             step = _Step(self.variable(name), order - k if last else sympy.S.One, sign)
             start = self._scalar(f"{self.variables[current]} at {'a' if sign > 0 else 'b'}")
-            if not highest.caputo:
-                self.zero_unless_named.append(start)
             self._steps[current] = step
             self._link(current, step.symbol, step.order, sign, start)
             current = step.symbol
@@ -236,15 +240,22 @@ class Lifter:
             return chain[-1]
         result = self._fraction(chain[-1], operator.order - math.floor(value), sign, operator)
         if not isinstance(operator, Caputo):
+            is_highest = any(
+                taken.value == top.value and not top.caputo
+                for function, taken in derivatives_in(self.problem, operator)
+                for top in [self._orders[function]]
+            )
             for k, derivative in enumerate(chain):
                 power = self.signal(Signal("power", self.is_forward(sign), value, k))
                 start = self.at_end(derivative, sign, operator)
+                if is_highest:
+                    self.zero_unless_named.append((start, operator))
                 result += start * self.length ** (k - self.lift(operator.order)) * power
         return result
 
     def _differentiate(self, lifted: sympy.Expr, origin: sympy.Expr) -> sympy.Expr:
         """d/dt, or t d/dt in a logarithmic frame."""
-        total = sympy.S.Zero
+        total, lifted = sympy.S.Zero, for_calculus(lifted)
         for signal, symbol in self.signals.items():
             if signal.kind == "time":
                 total += lifted.diff(symbol) * self.stretch
@@ -256,7 +267,7 @@ class Lifter:
             if step is None or self._value(step.order) != 1:
                 raise _too_rough(origin)
             total += step.sign * step.symbol * lifted.diff(symbol)
-        return total
+        return plain(total)
 
     def _varies(self, lifted: sympy.Expr) -> bool:
         return lifted.has(*self.variables, *self.signals.values())
@@ -342,5 +353,5 @@ def _too_rough(origin: sympy.Expr) -> ProblemError:
     return ProblemError(
         f"{origin} is a derivative that the problem does not provide. If it is in an end "
         "condition or the terminal cost, drop it: a derivative of order α goes with ⌈α⌉ end "
-        "values. If it differentiates another operator, name that one as a function in dynamics"
+        "values. If it differentiates an integral, name that one as a function in dynamics"
     )

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import sympy
 
-from pyfracvar.model.symbols import Caputo, FractionalOperator, quantities
+from pyfracvar.model.symbols import Caputo, FractionalOperator, quantities, unknowns
 
 if TYPE_CHECKING:
     from pyfracvar.model.problem import Problem
@@ -39,42 +39,63 @@ class Highest:
         return self.value, (0, 2, 1)[self.sign], self.caputo
 
 
-def highest_derivatives(problem: "Problem") -> dict[sympy.Expr, Highest]:
-    """For each function its highest derivative in the cost, dynamics and constraints."""
+_NONE = Highest()
 
-    def taken(expression: sympy.Basic, outer: Highest) -> Iterator[tuple[sympy.Expr, Highest]]:
-        for quantity in quantities(expression):
-            if isinstance(quantity, sympy.Derivative):
-                yield from taken(quantity.expr, raised(outer, quantity.derivative_count, 0, True))
-            elif not isinstance(quantity, FractionalOperator):
+
+def derivatives_in(
+    problem: "Problem", expression: sympy.Basic, outer: Highest = _NONE
+) -> Iterator[tuple[sympy.Expr, Highest]]:
+    """Each use of a function, with the derivative that is taken of it there.
+
+    Fractional orders do not add: t^α has a constant derivative of order α, and may have no finite
+    one of order α + β. So a fractional derivative that is differentiated counts as a function.
+    """
+    for quantity in quantities(expression):
+        if isinstance(quantity, sympy.Derivative):
+            inner = _raised(problem, outer, quantity.derivative_count, 0, True)
+            yield from derivatives_in(problem, quantity.expr, inner)
+        elif not isinstance(quantity, FractionalOperator):
+            yield quantity, outer
+        elif quantity.is_integral:
+            yield from derivatives_in(problem, quantity.function)
+        else:
+            own = quantity.order, quantity.sign, isinstance(quantity, Caputo)
+            nested = outer.value and not rounded(problem.value(quantity.order)).is_integer()
+            inner = _raised(problem, _NONE if nested else outer, *own)
+            yield from derivatives_in(problem, quantity.function, inner)
+            if nested and unknowns(quantity):
                 yield quantity, outer
-            elif quantity.is_integral:
-                yield from taken(quantity.function, Highest())
-            else:
-                inner = raised(outer, quantity.order, quantity.sign, isinstance(quantity, Caputo))
-                yield from taken(quantity.function, inner)
 
-    def raised(outer: Highest, by: sympy.Expr, sign: int, caputo: bool) -> Highest:
-        order = outer.order + by
-        value = rounded(problem.value(order))
-        return Highest(
-            order, value, outer.sign or sign, value.is_integer() or (caputo and outer.caputo)
-        )
 
+def _raised(problem: "Problem", outer: Highest, by: sympy.Expr, sign: int, caputo: bool) -> Highest:
+    order = outer.order + by
+    value = rounded(problem.value(order))
+    caputo = value.is_integer() or (caputo and outer.caputo)
+    return Highest(order, value, outer.sign or sign, caputo)
+
+
+def chain_orders(problem: "Problem") -> dict[sympy.Expr, Highest]:
+    """The highest derivative of each function, and of each fractional derivative that has one."""
     terms = [
         *sympy.Add.make_args(problem.lagrangian),
         *(sympy.Tuple(*equation) for equation in problem.dynamics.items()),
         *(*problem.constraints, *problem.integrals, *problem.bounds),
     ]
-    found = [list(taken(term, Highest())) for term in terms]
+    found = [list(derivatives_in(problem, term)) for term in terms]
     return {
         function: _highest([[d for f, d in term if f == function] for term in found])
-        for function in problem.functions
+        for function in dict.fromkeys([*problem.functions, *(f for f, _ in chain(*found))])
     }
 
 
+def highest_derivatives(problem: "Problem") -> dict[sympy.Expr, Highest]:
+    """For each function its highest derivative in the cost, dynamics and constraints."""
+    orders = chain_orders(problem)
+    return {function: orders[function] for function in problem.functions}
+
+
 def _highest(by_term: list[list[Highest]]) -> Highest:
-    top = max(chain([Highest()], *by_term), key=lambda derivative: derivative.rank)
+    top = max(chain([_NONE], *by_term), key=lambda derivative: derivative.rank)
     sides = [{d.sign for d in term if d.value == top.value} for term in by_term]
     # Below ½ the chain through ẋ is badly conditioned, so it is kept for sides that meet in a term.
     groups = sides if top.value % 1 < 0.5 else [set().union(*sides)]

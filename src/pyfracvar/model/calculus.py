@@ -1,0 +1,42 @@
+"""Derivatives of real formulas that stay finite wherever the true ones are."""
+
+from functools import partial
+
+import sympy
+
+
+class _Power(sympy.Function):
+    """base^exponent. SymPy's own derivative divides by the base, which may be 0."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        base, exponent = self.args
+        return exponent * _Power(base, exponent - 1) if argindex == 1 else self * sympy.log(base)
+
+
+class _Abs(sympy.Function):
+    """SymPy's own Abs allows for a complex argument, unless it can prove that it is real."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return _Sign(self.args[0])
+
+
+class _Sign(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return sympy.S.Zero
+
+
+def _divides(part: sympy.Basic) -> bool:
+    return part.is_Pow and not part.exp.is_Integer and (part.base.is_Mul or not part.exp.is_number)
+
+
+def for_calculus(term: sympy.Expr) -> sympy.Expr:
+    """The term in functions that differentiate as real ones; `plain` takes the result back."""
+    term = term.replace(sympy.Abs, _Abs).replace(sympy.sign, _Sign)
+    return term.replace(_divides, lambda e: _Power(*e.args))
+
+
+def plain(derivative: sympy.Expr) -> sympy.Expr:
+    """In SymPy's own functions. Spikes are dropped: a formula that jumps was refused earlier."""
+    for own, usual in ((_Power, sympy.Pow), (_Abs, sympy.Abs), (_Sign, sympy.sign)):
+        derivative = derivative.replace(own, partial(usual, evaluate=usual is sympy.Pow))
+    return derivative.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
