@@ -18,9 +18,10 @@ PICTURE = Path(__file__).resolve().parents[1] / "docs" / "error-against-time.svg
 
 def measure(solve):
     """The least time of a repeated solve, and the error of its cost."""
-    error = abs(solve().cost - EXAMPLE.cost)
-    rounds = max(1, min(20, int(1 / timeit.timeit(solve, number=1))))
-    return min(timeit.repeat(solve, number=1, repeat=rounds)), max(error, KNOWN_TO)
+    error, times = abs(solve().cost - EXAMPLE.cost), []
+    while len(times) < 20 and sum(times) < 1:
+        times.append(timeit.timeit(solve, number=1))
+    return min(times), max(error, KNOWN_TO)
 
 
 def by(method):
@@ -38,12 +39,13 @@ def conjugate_gradients(n):
 SERIES = {
     "Spectral(tol), 10⁻³ to 10⁻¹²": (lambda k: by(fv.Spectral(10.0**-k)), (3, 6, 9, 12)),
     'Direct(n, "midpoint"), 10 to 10⁵': (lambda k: by(fv.Direct(10**k, "midpoint")), range(1, 6)),
-    "Direct(n), 10² to 10⁷": (lambda k: by(fv.Direct(10**k)), range(2, 8)),
+    "Direct(n), 10² to 10⁶": (lambda k: by(fv.Direct(10**k)), range(2, 7)),
     "Moments(N), 2 to 32": (lambda k: by(fv.Moments(2**k)), range(1, 6)),
-    "IntegerExpansion(N), 1 and 2": (lambda k: by(fv.IntegerExpansion(k)), (1, 2)),
+    # With more terms, this problem has too few conditions for the expanded equation.
+    "IntegerExpansion(1)": (lambda k: by(fv.IntegerExpansion(k)), (1,)),
 }
 PEERS = {
-    f"{ConjugateGradients.name}, 10² to 10⁷": (lambda k: conjugate_gradients(10**k), range(2, 8)),
+    f"{ConjugateGradients.name}, 10² to 10⁶": (lambda k: conjugate_gradients(10**k), range(2, 7)),
     f"{Ipopt.name}, 125 to 2000": (lambda k: Ipopt(125 * 2**k).solve, range(5)),
 }
 
