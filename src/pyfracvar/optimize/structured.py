@@ -38,10 +38,12 @@ Spike = tuple[int, int, int, float]
 def mode_count(nodes: int, accurate: bool = False) -> int:
     """Modes for each kernel, in whole vectors of four.
 
-    A fixed accuracy takes a number of modes that is linear in log(nodes).
+    A fixed accuracy takes a number of modes that is linear in log(nodes). On the finest meshes,
+    where fresh memory sets the time, the compact factor gives up a little of that accuracy.
     """
     decades = math.log10(max(nodes, 1))
-    return 4 * math.ceil((14 + 6 * decades if accurate else 4 + 2.66 * decades) / 4)
+    count = 14 + 6 * decades if accurate else min(4 + 2.66 * decades, 12 + 1.1 * decades)
+    return 4 * math.ceil(count / 4)
 
 
 def factor_bytes(nodes: int, couplings: int, varying: int = 0, *, accurate: bool = False) -> float:
