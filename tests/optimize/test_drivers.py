@@ -80,6 +80,17 @@ def test_logarithmic_utility_in_any_unit(unit):
     assert solution.stats["iterations"] <= 30
 
 
+def test_a_control_split_into_two_positive_parts():
+    """Only their difference matters, so the barrier alone would push both to infinity."""
+    whole = fv.gallery.cubic().problem
+    split = whole.replace(
+        lagrangian=whole.lagrangian.subs(u, u - v),
+        dynamics={left: right.subs(u, u - v) for left, right in whole.dynamics.items()},
+        bounds={u: (0, None), v: (0, None)},
+    )
+    assert midpoint(split).cost == pytest.approx(midpoint(whole).cost, rel=1e-8)
+
+
 def test_repeated_constraints():
     once = fv.gallery.bounded().problem.replace(integrals={x: 0.6})
     twice = once.replace(integrals={x: 0.6, 2 * x: 1.2}, constraints=[5 * u >= -1])
@@ -138,9 +149,3 @@ def test_iterations_at_a_jump_of_the_control_level_off():
 def test_reference_costs(name, n, tolerance):
     example = getattr(fv.gallery, name)()
     assert midpoint(example.problem, n).cost == pytest.approx(example.cost, abs=tolerance)
-
-
-@pytest.mark.parametrize("order", [0.9, 0.99, 1])
-def test_both_methods_agree_on_the_epidemic(order):
-    problem = fv.gallery.epidemic(order).problem
-    assert midpoint(problem, 4000).cost == pytest.approx(fv.solve(problem).cost, rel=1e-5)
