@@ -43,7 +43,7 @@ def why_ill_posed(problem: Problem) -> str | None:
     ends = {int(link.forward) for link in held} | {
         int(link.forward == far) for link, far in started
     }
-    solver = LevelSolver(problem, None, Monitor(quiet=True))
+    solver = LevelSolver(problem, None, Monitor(quiet=True, patience=80))
 
     def solved(levels: int, points: int, earlier: Level | None = None) -> Level:
         partition = first_cells(problem, points).deepened(

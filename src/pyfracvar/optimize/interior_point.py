@@ -3,6 +3,7 @@
 It follows Wächter and Biegler, Math. Program. 106 (2006), with three changes that keep the
 iteration count from growing with the mesh: norms are root mean squares; each dual takes its own
 step length; and the few nodes that would cross a bound stop short, while the rest go on.
+Near the solution, `centring` takes over from the line search.
 Without bounds it is Newton's method with a line search and inertia correction.
 """
 
@@ -21,7 +22,6 @@ from pyfracvar.optimize.restoration import restore
 from pyfracvar.optimize.scaling import Scale, estimate_scale
 from pyfracvar.optimize.stationary import kind_of_extremum
 
-MAX_ITERATIONS = 400
 COLD_MU = 0.1
 _STEP_ACCURACY = 1e-4
 _HUGE_STEP = 1e6  # beyond this the matrix is singular but for rounding
@@ -55,6 +55,7 @@ class InteriorPoint:
         self.turns, self.last_change = 0, np.zeros(scale.rows.size + 1)
         self.damped = self.short_steps = self.centring_misses = self.centring_from = 0
         self.centred_size = self.last_violation = np.inf
+        self.sizes, self.growth = np.ones(scale.rows.size), 1.0  # against the scale, and the first
         self.curved = not program.density.quadratic and not (
             program.density.linear_equations and not program.counts[3]
         )
@@ -89,7 +90,7 @@ class InteriorPoint:
         if not self.program.norms(self.point.z)[~self.program.primal].any():
             self.estimate_multipliers()
         self.watch_sizes()
-        while self.iterations < MAX_ITERATIONS:
+        while self.iterations < self.monitor.patience:
             self.iterations += 1
             hessian = self.hessian()
             newton = self.newton_step(hessian, 1.0 if self.curved else np.inf)
@@ -141,7 +142,7 @@ class InteriorPoint:
             if size > 1e-3 and self.scale.cost < 1e-100 * self.first_scale.cost:
                 raise Failure("unbounded", _NO_LIMIT_POINT, self.outcome())
             del system
-        raise Failure("stalled", f"{MAX_ITERATIONS} iterations passed", self.outcome())
+        raise Failure("stalled", f"{self.iterations} iterations passed", self.outcome())
 
     def estimate_multipliers(self) -> None:
         """Least-squares multipliers, without which the Hessian lacks the constraints' curvature."""
@@ -229,7 +230,8 @@ class InteriorPoint:
     def newton_step(
         self, hessian: list[Entry], most: float
     ) -> tuple[NewtonSystem, Array, float] | None:
-        """The step of the least shifted Hessian that is positive on the tangent space."""
+        """The step of the least shifted Hessian that is positive on the tangent space, or None if
+        that shift is above `most`."""
         barrier = self.point.barrier
         entries, rhs = hessian + barrier.entries(), barrier.descent(self.point.gradient)
         shift, give = self.damping, 0.0

@@ -73,6 +73,7 @@ class Monitor:
     bar: Any = None
     iterations: int = 0
     quiet: bool = False
+    patience: int = 400  # the most iterations from one start
 
     def iteration(self, nodes: int, cost: float, **measures: float) -> None:
         self.iterations += 1
