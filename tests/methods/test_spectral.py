@@ -198,3 +198,22 @@ def test_a_bound_on_a_state():
     exact = (1 - (1 - 3 * np.minimum(times, 1 - times)).clip(0) ** 3) / 9
     assert solution.cost == pytest.approx(4, rel=1e-6)
     assert np.sqrt(np.mean((solution(x, times) - exact) ** 2)) < 1e-6
+
+
+@pytest.mark.parametrize("length", [10**7, 10**12])
+def test_data_that_die_out_before_the_first_node(length):
+    problem = fv.Problem(interval=(0, length), lagrangian=(u - sympy.exp(-t)) ** 2 + u**2)
+    assert fv.solve(problem).cost == pytest.approx(1 / 4, abs=1e-6)
+
+
+def test_the_brachistochrone_from_rest_gets_an_honest_estimate():
+    """The cycloid to (1, 1) turns through θ, with θ − sin θ = 1 − cos θ."""
+    angle = mpmath.findroot(lambda a: a - mpmath.sin(a) - 1 + mpmath.cos(a), 2.4)
+    exact = float(angle * mpmath.sqrt(2 / (1 - mpmath.cos(angle))))
+    lagrangian = sympy.sqrt((1 + x.diff(t) ** 2) / x)
+    problem = fv.Problem(interval=(0, 1), lagrangian=lagrangian, initial={x: 0}, final={x: 1})
+    try:
+        solution = fv.solve(problem, fv.Spectral(1e-7))
+    except fv.ConvergenceError as error:
+        solution = error.solution
+    assert abs(solution.cost / exact - 1) < 10 * solution.error_estimate

@@ -131,6 +131,7 @@ FAULTS = {
     "final value 3 .* outside its bounds": {"bounds": {x: (0, 2)}, "final": {x: 3}},
     "must be a pair": {"bounds": {u: 1}},
     "no meaning under bounds": {"bounds": {u: (0, 1)}, "goal": "stationary"},
+    "limits of fv.Free": {"interval": (0, fv.Free(2, lower=1.5)), "goal": "stationary"},
     "goal must be one of": {"goal": "min"},
     "which == does not make": {"constraints": [x == u]},
     "constraint t > 1 must hold an unknown": {"constraints": [t > 1]},

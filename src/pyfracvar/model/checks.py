@@ -187,10 +187,11 @@ def _check_keys(problem: "Problem") -> None:
         if not unknowns(relation):
             raise ProblemError(f"the constraint {relation} must hold an unknown function")
     inequalities = [r for r in problem.constraints if not isinstance(r, sympy.Eq)]
-    if problem.goal == "stationary" and (problem.bounds or inequalities):
+    limited = (free := problem.free_time) and (free.lower, free.upper) != (None, None)
+    if problem.goal == "stationary" and (problem.bounds or inequalities or limited):
         raise ProblemError(
-            "goal='stationary' has no meaning under bounds or inequalities; use 'minimize' or "
-            "'maximize'"
+            "goal='stationary' has no meaning under bounds, inequalities or limits of fv.Free; "
+            "drop them, or use 'minimize' or 'maximize'"
         )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import sympy
@@ -24,6 +24,7 @@ MOST_KINKS = 200
 SAMPLES = 8192  # the data are searched on this many steps, or on as many as they have samples
 _MOST_CELLS = 600
 _MISFIT = 0.01
+_END_LEVELS = 24
 
 
 def sample_count(problem: Problem) -> int:
@@ -77,6 +78,20 @@ def _kinks(problem: Problem) -> Array:
     return places[(np.diff(places, prepend=0.0) > 1e-12) & (places < 1 - 1e-12)]
 
 
+def _with_end_layers(problem: Problem, partition: Partition, varying: list[int]) -> Partition:
+    """Deeper where the data change between an end and its nearest node, as e^−t does on a long
+    interval. Data that do not settle toward the end are singular, and refinement sees that."""
+    deep = Cells(partition.deepened(_END_LEVELS, _END_LEVELS).widths, 2)
+    data = Transcription(problem, GradedCells(deep)).data
+    levels = [0, 0]
+    for k, (end, way) in product(varying, enumerate((1, -1))):
+        inward = data[k][::way][: 2 * _END_LEVELS + 2 : 2]  # one value on each level
+        change, spread = np.abs(inward - inward[0]), np.ptp(data[k])
+        if change[2] < 1e-3 * spread and (moved := change > _MISFIT * spread).any():
+            levels[end] = max(levels[end], _END_LEVELS - int(np.argmax(moved)) - 2)
+    return partition.deepened(*levels)
+
+
 def first_cells(problem: Problem, points: int) -> Partition:
     """Bisects until the polynomials through the data follow them on a fine grid."""
     kinks = np.zeros(0) if problem.free_time else _kinks(problem)
@@ -103,4 +118,4 @@ def first_cells(problem: Problem, points: int) -> Partition:
         if not unresolved.any() or cells.widths.size + unresolved.sum() > _MOST_CELLS:
             break
         partition = partition.split(dict.fromkeys(np.flatnonzero(unresolved), np.full(2, 0.5)))
-    return partition
+    return _with_end_layers(problem, partition, varying) if varying else partition

@@ -19,6 +19,7 @@ _MOST_LEVELS = 40
 _MOST_ITERATIONS = 800
 _PATIENCE = 6  # levels that may pass with no gain
 _ROUNDING = 2e-14
+_RUNAWAY = 1e8
 
 
 class _Checked(NamedTuple):
@@ -41,6 +42,7 @@ class Search:
         self.aim = self.tol / 2
         self.points = min(max(6, round(2 - 0.9 * math.log10(self.tol))), 13)
         self.most_nodes = MOST_NODES // (4 if sample_count(solver.problem) > MOST_KINKS else 1)
+        self.usual = math.inf  # the least size that the cost's terms have had
         self.obstacle = "rounding errors are larger than that"
 
     def first(self) -> Level:
@@ -105,12 +107,18 @@ class Search:
         rings = any(active.any() for active in earlier.active(on_states=True))
         distance = max(errors.total, 1e-3 * rings)
         try:
-            return self.solver.solve(partition, points, tolerance, earlier, distance)
+            level = self.solver.solve(partition, points, tolerance, earlier, distance)
         except LevelFailure as failed:
             if failed.failure.kind != "stalled":
                 raise
             self.obstacle = f"on finer cells Newton's method failed, as {failed.failure}"
             return None
+        # Beside terms that have run away every residual looks small, so convergence says nothing.
+        self.usual = min(self.usual, earlier.outcome.scale.cost)
+        if level.outcome.scale.cost > _RUNAWAY * max(self.usual, abs(level.outcome.cost), 1.0):
+            self.obstacle = "on finer cells the cost's derivatives grow without limit"
+            return None
+        return level
 
     def check(self, level: Level, errors: Indicators) -> _Checked:
         """The better solution. Its estimate is the error of the lesser one."""
