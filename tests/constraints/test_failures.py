@@ -78,6 +78,13 @@ def test_unbounded(name):
     assert error.value.solution.stats["total_iterations"] <= 200
 
 
+@pytest.mark.parametrize("name", ["ever slower", "ever faster"])
+def test_no_final_time_on_cells(name):
+    statement, words = UNBOUNDED[name]
+    with pytest.raises(fv.UnboundedError, match=words):
+        fv.solve(problem(**statement), fv.Spectral(1e-5))
+
+
 def test_a_failure_is_found_before_the_fine_mesh(caplog):
     with caplog.at_level(logging.INFO, "pyfracvar"), pytest.raises(fv.InfeasibleError):
         fv.solve(problem(final={x: 5}, bounds=BOX), fv.Direct(10**6))

@@ -79,14 +79,22 @@ def run(on: Transcription, start: Start, tolerance: float, monitor: Monitor) -> 
             reason = "no step comes closer to the dynamics, which may blow up under every control"
             raise Failure("stalled", reason, failure.outcome) from None
         raise
-    if on.frame(outcome.z).length < 1e-9 * on.form.frame.length and _may_vanish(on):
-        raise Failure("unbounded", "as the interval shrinks to nothing", outcome)
+    _check_final_time(on, outcome)
     return outcome
 
 
-def _may_vanish(on: Transcription) -> bool:
-    free = on.problem.free_time
-    return free is not None and (free.lower is None or free.lower <= on.form.frame.a)
+def _check_final_time(on: Transcription, outcome: Outcome) -> None:
+    """A final time that only the barrier keeps from a, or from infinity, is no solution."""
+    if (free := on.problem.free_time) is None:
+        return
+    stretch = on.frame(outcome.z).length / on.form.frame.length
+    if stretch < 1e-9 and (free.lower is None or free.lower <= on.form.frame.a):
+        reason = "as the interval shrinks to nothing"
+    elif stretch > 1e9 and free.upper is None:
+        reason = "as the interval grows"
+    else:
+        return
+    raise Failure("unbounded", reason, replace(outcome, extremum="undetermined"))
 
 
 def _is_explicit(on: Transcription) -> bool:
