@@ -36,6 +36,10 @@ ILL_POSED = {
     "dynamics": (control(RiemannLiouville(x, 0.8)), START),
     "dynamics of order 0.99": (control(RiemannLiouville(x, 0.99)), START),
     "simulation": (control(RiemannLiouville(x, 0.5), 0, -x), START),
+    "a small initial value": (
+        control(RiemannLiouville(x, 0.5), 0, 1 - x).replace(initial={x: 1e-3}),
+        START,
+    ),
     "Lagrangian": (between(RiemannLiouville(x, 0.7) ** 2, 1, 2), START),
     "infinite cost": (between(RiemannLiouville(x, 0.5) ** 2 + x.diff(t) ** 2, 1, 2), START),
 }
@@ -49,6 +53,7 @@ WELL_POSED = {
     ),
     "a higher derivative": control(x.diff(t) + RiemannLiouville(x, 0.7)),
     "an integrable pole": between(RiemannLiouville(x, 0.3) ** 2 + x.diff(t) ** 2, 1, 2),
+    "a barely integrable pole": between(RiemannLiouville(x, 0.49) ** 2 + x.diff(t) ** 2, 1, 2),
     "a pole that the data match": between(
         (RiemannLiouville(x, 0.5) - t**-0.5 / gamma(0.5)) ** 2, 1, 1
     ),

@@ -63,11 +63,15 @@ def why_ill_posed(problem: Problem) -> str | None:
             return _lost_start(form, lost[0], far=False) if lost else None
         for link, far in started:
             before, after = (abs(_layer(level, link, far)) for level in (shallow, deep))
-            if after > max(0.7 * before, _VISIBLE):
+            # On the shallow cells the solution's own slope may hide a low layer.
+            level_off = math.isclose(after, abs(_layer(deep, link, far, 0.35)), rel_tol=0.02)
+            if after > _VISIBLE and (after > 0.7 * before or level_off):
                 return _lost_start(form, link, far)
         before, after = abs(shallow.outcome.cost), abs(deep.outcome.cost)
-        if started and after > max(2 * before, _VISIBLE * shallow.outcome.scale.cost):
-            return _infinite_cost(form, *started[0])
+        if after > max(2 * before, _VISIBLE * shallow.outcome.scale.cost):
+            for link, far in started:
+                if _diverges(deep, at_one=link.forward == far):
+                    return _infinite_cost(form, link, far)
         return next(
             (_lost_end(form, link) for link in held if _is_spike(shallow, deep, link)), None
         )
@@ -89,15 +93,22 @@ def _is_highest(problem: Problem, form: IntegralForm, link: Link) -> bool:
     )
 
 
-def _layer(level: Level, link: Link, far: bool) -> float:
-    """The relative change of a link's output across the inner half of the levels at one end."""
+def _layer(level: Level, link: Link, far: bool, depth: float = 0.5) -> float:
+    """The relative change of a link's output from that share of the levels to their end."""
     on, z, at_one = level.on, level.outcome.z, link.forward == far
-    near = np.array([math.sqrt(level.cells.widths[-1 if at_one else 0])])
+    near = np.array([level.cells.widths[-1 if at_one else 0] ** depth])
     inside = level.cells.interpolate(
         level.row(link.output), *((1 - near, near) if at_one else (near, 1 - near))
     )
     end = on.far_value(link, z) if far else on.evaluate(link.offset, z)
     return float((end - inside[0]) / level.outcome.scale.rows[link.output])
+
+
+def _diverges(deep: Level, at_one: bool) -> bool:
+    """Whether each level toward an end adds as much to the cost as the one before."""
+    terms = deep.on.program.integrand(deep.outcome.z, 1.0, []) * deep.cells.weights
+    by_cell = np.abs(terms.reshape(-1, deep.cells.points).sum(axis=1))[:: -1 if at_one else 1]
+    return bool(by_cell[5] > 0.99 * by_cell[15])
 
 
 def _is_spike(shallow: Level, deep: Level, link: Link) -> bool:
