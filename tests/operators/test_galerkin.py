@@ -39,9 +39,7 @@ def test_value_at_the_far_end(order, forward):
     assert cells.weights @ (kernel * distance**3) == pytest.approx(exact, rel=1e-12)
 
 
-@given(
-    st.lists(st.floats(-30, 0), min_size=1, max_size=8), st.floats(0.01, 1), st.integers(1, 12)
-)
+@given(st.lists(st.floats(-30, 0), min_size=1, max_size=8), st.floats(0.01, 1), st.integers(1, 12))
 def test_the_transpose_is_the_right_integral(logs, order, points):
     widths = 10.0 ** np.array(logs)
     cells = Cells(widths / widths.sum(), points)
