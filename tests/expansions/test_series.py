@@ -131,7 +131,9 @@ def test_moments_on_the_right_and_of_rough_functions():
 
 @pytest.mark.parametrize("kind", ["caputo", "hadamard"])
 @pytest.mark.parametrize(
-    "function", [np.exp, math.exp, [np.exp] * 4, lambda s: np.exp(np.abs(s))], ids=repr
+    "function",
+    [np.exp, math.exp, [np.exp] * 4, lambda s: np.exp(np.abs(s))],
+    ids=["array", "scalar", "derivatives", "real only"],
 )
 def test_callables_agree_with_expressions(function, kind):
     for expansion, terms in ((ex.moment_expansion, 6), (ex.integer_expansion, 3)):
