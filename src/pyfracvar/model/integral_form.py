@@ -87,7 +87,7 @@ class IntegralForm:
     quantities: dict[sympy.Expr, sympy.Expr]  # the user's functions and operators, lifted
     highest: dict[sympy.Expr, sympy.Symbol]  # the highest derivative of each state
     dt: sympy.Expr  # dt/dτ
-    final_time: int | None  # its row, if it is free
+    duration: int | None  # the row of b − a, if the final time is free
 
     @property
     def size(self) -> int:
@@ -170,7 +170,7 @@ class _Assembly:
                 gap = lifter.at_end(lifter.lift(key) - lifter.lift(value), sign, label)
                 waiting.append(Equation(gap, Source(label, keyword, key)))
         named = sympy.Tuple(*(condition.expression for condition in waiting))
-        unnamed = lifter.scalars.keys() - named.free_symbols - {lifter.b}
+        unnamed = lifter.scalars.keys() - named.free_symbols - {lifter.duration}
         for start, operator in lifter.zero_unless_named:
             if held := start.free_symbols & unnamed:
                 label = f"the end value that keeps {_plain(operator)} finite"
@@ -195,7 +195,7 @@ class _Assembly:
                 )
             return True
         symbol = held.pop()
-        if held or symbol == self.lifter.b or not gap.is_polynomial(symbol):
+        if held or symbol == self.lifter.duration or not gap.is_polynomial(symbol):
             return False
         if not (slope := self.number(gap.diff(symbol))):
             return False
@@ -261,7 +261,8 @@ class _Assembly:
             for sign, limit, word in ((1, lower, "lower"), (-1, free.upper, "upper")):
                 if limit is not None and (self.problem.goal != "stationary"):
                     source = Source(f"the {word} limit {limit:g} of the final time")
-                    self.bounds.append((self.lifter.b, Bound(0, sign, limit, source)))
+                    bound = Bound(0, sign, limit - self.lifter.frame.a, source)
+                    self.bounds.append((self.lifter.duration, bound))
 
     def form(self) -> IntegralForm:
         cost = self.cost_terms()
@@ -320,7 +321,7 @@ class _Assembly:
             quantities={q: lifted.xreplace(pinned) for q, lifted in lifter.quantities.items()},
             highest=lifter.highest,
             dt=lifter.dt,
-            final_time=rows.get(lifter.b),
+            duration=rows.get(lifter.duration),
         )
 
 

@@ -84,6 +84,7 @@ class Lifter:
         self._made: dict[tuple[object, ...], sympy.Symbol] = {}
         self._ends: dict[tuple[sympy.Symbol, int], sympy.Expr] = {}
         self._symbols = {s: self._constant(v) for s, v in problem.parameters.items()}
+        self.duration: sympy.Symbol | None = None
         self._lay_out_time()
         self._orders = chain_orders(problem)
         for function, highest in self._orders.items():
@@ -118,8 +119,10 @@ class Lifter:
         frame = self.frame
         self.a = self._constant(frame.a)
         if self.problem.free_time:
-            self.b = self._scalar("the final time")
-            self.length = sympy.log(self.b / self.a) if frame.logarithmic else self.b - self.a
+            # Not b itself, whose size would be that of a on an interval far from 0.
+            self.duration = self._scalar("the final time")
+            self.b = self.a + self.duration
+            self.length = sympy.log(self.b / self.a) if frame.logarithmic else self.duration
             run = self._distance(1)
             self.time = self.a * sympy.exp(run) if frame.logarithmic else self.a + run
         else:

@@ -20,7 +20,7 @@ from pyfracvar.optimize.newton_system import NewtonSystem
 from pyfracvar.optimize.program import Entry, Program
 from pyfracvar.optimize.restoration import restore
 from pyfracvar.optimize.scaling import Scale, estimate_scale
-from pyfracvar.optimize.stationary import kind_of_extremum
+from pyfracvar.optimize.stationary import is_flat, kind_of_extremum
 
 COLD_MU = 0.1
 _STEP_ACCURACY = 1e-4
@@ -28,7 +28,6 @@ _HUGE_STEP = 1e6  # beyond this the matrix is singular but for rounding
 _NO_LIMIT_POINT = "toward a limit that it never reaches"
 _SHORT_STEPS = 4
 _DAMPED_STEPS = 4
-_FLAT = 1e-7  # a scaled negative curvature below this does not make a saddle
 
 
 class InteriorPoint:
@@ -326,10 +325,12 @@ class InteriorPoint:
         the wrong way; otherwise None, after a move along the lowest curvature."""
         program, scale = self.program, self.scale
         entries = self.hessian() + self.point.barrier.entries()
-        for shift in (0.0, _FLAT):
-            system = NewtonSystem(program, scale, entries, shift, 1e-3 * shift)
-            if not system.singular and system.excess == 0:
-                return "undetermined" if shift else kind_of_extremum(system, self.weight)
+        system = NewtonSystem(program, scale, entries)
+        if not system.singular and system.excess == 0:
+            return kind_of_extremum(system, self.weight)
+        del system
+        if is_flat(program, scale, entries):
+            return "undetermined"
         self.escapes += 1
         if self.escapes > 5:
             raise Failure("stalled", "the iteration returns to a saddle point", self.outcome())

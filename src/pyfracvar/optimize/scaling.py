@@ -14,6 +14,7 @@ from pyfracvar.optimize.program import Program
 
 # An unknown that happens to be near 0 keeps this share of the size first found for it.
 _FLOOR = 1e-2
+_NEGLIGIBLE = 1e-60  # in any units, this is the far tail of some exponential
 
 
 def _length(vector: Array) -> float:
@@ -100,7 +101,7 @@ def _filled(
             bound,
             np.arange(sizes.size) == np.argmax(missing),
         ):
-            if (found := missing & np.isfinite(guess) & (guess > 0)).any():
+            if (found := missing & np.isfinite(guess) & (guess > _NEGLIGIBLE)).any():
                 sizes = np.where(found, np.minimum(guess, np.where(cap > 0, cap, np.inf)), sizes)
                 break
     return sizes

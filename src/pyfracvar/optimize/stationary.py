@@ -1,16 +1,19 @@
 """Newton's method on the optimality system, for a stationary point of any kind."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pyfracvar._arrays import Array
 from pyfracvar.optimize.barrier import Barrier
 from pyfracvar.optimize.iterate import Failure, Monitor, Outcome, Point, StepTest
 from pyfracvar.optimize.newton_system import NewtonSystem
-from pyfracvar.optimize.program import Program
+from pyfracvar.optimize.program import Entry, Program
 from pyfracvar.optimize.scaling import Scale, estimate_scale
 
 MAX_ITERATIONS = 200
 _RUNAWAY = 1e6
+_FLAT = 1e-7
 
 
 def kind_of_extremum(system: NewtonSystem, weight: float) -> str:
@@ -22,6 +25,12 @@ def kind_of_extremum(system: NewtonSystem, weight: float) -> str:
     return "minimum" if (system.excess == 0) == (weight > 0) else "maximum"
 
 
+def is_flat(program: Program, scale: Scale, entries: Sequence[Entry]) -> bool:
+    """Whether any negative curvature is too slight to be told from the factorisation's error."""
+    system = NewtonSystem(program, scale, entries, _FLAT, 1e-3 * _FLAT)
+    return not system.singular and system.excess == 0
+
+
 def solve_quadratic(
     program: Program, z: Array, scale: Scale, weight: float, tolerance: float, monitor: Monitor
 ) -> Outcome | None:
@@ -29,9 +38,10 @@ def solve_quadratic(
     cost, rhs = program.evaluate(z, weight)
     if not np.isfinite(cost):
         return None
-    system = NewtonSystem(program, scale, program.hessian(z, weight))
+    entries = program.hessian(z, weight)
+    system = NewtonSystem(program, scale, entries)
     step = None if system.singular else system.solve(rhs, min(tolerance, 1e-9))
-    if step is None:
+    if step is None or (system.excess > 0 and is_flat(program, scale, entries)):
         return None
     z = np.subtract(z, step, out=step)
     cost = program.cost(z)

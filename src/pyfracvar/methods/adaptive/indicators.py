@@ -134,6 +134,6 @@ def difference(fine: Level, coarse: Level, strict: bool = True) -> float:
     for row in fine.states():
         gap = fine.row(row) - coarse.cells.interpolate(coarse.row(row), *fine.cells.places())
         changes.append(np.sqrt(fine.cells.weights @ gap**2) / sizes[row])
-    if (time := fine.on.form.final_time) is not None:
+    if (time := fine.on.form.duration) is not None:
         changes.append(abs(fine.row(time) - coarse.row(time)) / sizes[time])
     return float(np.max(changes))

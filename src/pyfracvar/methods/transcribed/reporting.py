@@ -43,7 +43,10 @@ def _contents(problem: Problem) -> tuple[dict[str, Any], dict[str, Any], dict[So
         if rows and (function in form.highest or not min(rows)[1] > 1):
             costates[costate_name(function)] = min(rows)[2]
         elif function in form.highest:  # the derivative is the control, and ∂H/∂u = 0
-            costates[costate_name(function)] = -cost.diff(form.highest[function]) / form.dt
+            top = form.highest[function]
+            # In a mirrored frame, the variable of an odd derivative is minus that derivative.
+            flipped = any(q.is_Derivative and v == -top for q, v in form.quantities.items())
+            costates[costate_name(function)] = (1 if flipped else -1) * cost.diff(top) / form.dt
     sources = [equation.source for equation in (*form.equations, *form.conditions)]
     sources += [bound.source for bound in form.bounds]
     names = {s: multiplier_name(s.keyword, s.key, values) for s in sources if s.keyword in _NAMED}
@@ -239,9 +242,8 @@ def _worst_constraint(transcription: Transcription, outcome: Outcome) -> str:
 
 def _runaway(transcription: Transcription, outcome: Outcome) -> str:
     z, rows = outcome.z, transcription.rows
-    if (row := transcription.form.final_time) is not None and transcription.row(z, row) > 1e5 * (
-        abs(transcription.form.frame.b) + transcription.form.frame.length
-    ):
+    guessed, reached = transcription.form.frame, transcription.frame(z)
+    if reached.b - reached.a > 1e5 * (guessed.b - guessed.a):
         return "The final time runs away"
     functions = transcription.problem.functions
     values = {f: transcription.row(z, rows[transcription.form.quantities[f]]) for f in functions}

@@ -128,8 +128,8 @@ def _plain(on: Transcription, levels: Array) -> Array:
         if link.offset in form.scalars:
             fixed = link.far is not None and not link.far.has(*form.scalars)
             program.row(z, on.rows[link.offset])[:] = on.evaluate(link.far, z) if fixed else level
-    if form.final_time is not None:
-        program.row(z, form.final_time)[:] = form.frame.b
+    if form.duration is not None:
+        program.row(z, form.duration)[:] = form.frame.b - form.frame.a
     for bound in form.bounds:
         values = program.row(z, bound.row)
         values[bound.sign * (values - bound.value) < 0] = bound.value
@@ -192,7 +192,7 @@ def _through(on: Transcription, plain: Array, curves: Mapping[int, Array]) -> Ar
         if link.offset in form.scalars:
             on.program.row(z, on.rows[link.offset])[:] = start
         row, gain = link.source, link.gain
-        if form.final_time is not None:  # the source is length^order × the derivative
+        if form.duration is not None:  # the source is length^order × the derivative
             (symbol,) = form.definitions[row].free_symbols & set(form.variables)
             row, gain = on.rows[symbol], on.frame(z).length ** link.order
         if row not in known:
@@ -208,10 +208,10 @@ def _from_guess(on: Transcription, plain: Array, guess: Any) -> Array:
     z, form = plain.copy(), on.form
     if (
         isinstance(guess, Solution)
-        and form.final_time is not None
+        and form.duration is not None
         and guess.final_time > form.frame.a
     ):
-        on.program.row(z, form.final_time)[:] = guess.final_time
+        on.program.row(z, form.duration)[:] = guess.final_time - form.frame.a
     frame = on.frame(z)
     variables = {q: lifted for q, lifted in form.quantities.items() if lifted in form.variables}
     found: dict[sympy.Expr, Array] = guessed_values(

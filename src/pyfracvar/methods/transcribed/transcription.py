@@ -116,8 +116,8 @@ class Transcription:
 
     def frame(self, z: Array) -> Frame:
         """The frame, with the final time that z holds."""
-        frame, row = self.form.frame, self.form.final_time
-        return frame if row is None else replace(frame, b=float(self.row(z, row)))
+        frame, row = self.form.frame, self.form.duration
+        return frame if row is None else replace(frame, b=frame.a + float(self.row(z, row)))
 
     def far_value(self, link: Link, z: Array) -> float:
         """The value of a link's output at the end opposite its terminal."""
