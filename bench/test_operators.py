@@ -69,7 +69,7 @@ def test_all_cores(benchmark, role):
         fv.set_threads(threads)
 
 
-@pytest.mark.benchmark(max_time=0.3, min_rounds=3)
+@pytest.mark.benchmark(max_time=1.5, min_rounds=3)
 @each_role
 @pytest.mark.parametrize("n", [256, 300, 512, 1024, 4096, 30_000, 2**16, 300_000, 10**7])
 def test_every_size(benchmark, role, n):

@@ -77,9 +77,9 @@ def test_spectral(benchmark, role):
     example, group = gallery.time_invariant(), "Time-invariant problem, `Spectral(1e-9)`"
     if role == "ours":
         rows.ours(benchmark, group, target=5)
-        result = rows.time_solve(benchmark, example.problem, fv.Spectral(1e-9), 10)
+        result = rows.time_solve(benchmark, example.problem, fv.Spectral(1e-9), 30)
     else:
         rows.peer(benchmark, group, f"{Ipopt.name}, n = 1000")
-        result = benchmark.pedantic(Ipopt(1000).solve, rounds=3)
+        result = benchmark.pedantic(Ipopt(1000).solve, rounds=5)
     rows.figure(benchmark, "error", error := abs(result.cost - example.cost))
     assert error < (1e-9 if role == "ours" else 1.2e-4)

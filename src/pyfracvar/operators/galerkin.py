@@ -45,28 +45,35 @@ def _exponential_rule(order: float, finest: float, error: float) -> tuple[Array,
 
 
 @lru_cache(maxsize=64)
-def _moment_tables(count: int) -> tuple[Array, Array, Array]:
-    """Gauss nodes, the weighted basis at them, and the moments' coefficients of 1/z, 1/z², …"""
-    nodes, weights = gauss(36 + count // 2)
+def _weighted_basis(count: int, extra: int) -> tuple[Array, Array]:
+    """Gauss nodes that are exact for the basis times `extra` more degrees, and it on them."""
+    nodes, weights = gauss((count + extra + 1) // 2)
+    return nodes, weights[:, None] * basis(nodes, count)
+
+
+@lru_cache(maxsize=64)
+def _far_series(count: int) -> Array:
+    """The moments' coefficients of 1/z, 1/z², … if the integral ran to infinity."""
     series = [
         [(-1) ** (a + j) * math.comb(a, j) * math.perm(a + j, j) for a in range(count)]
         for j in range(count)
     ]
-    norms = np.sqrt(2 * np.arange(count) + 1)
-    return nodes, weights[:, None] * basis(nodes, count), np.array(series, float) * norms
+    return np.array(series, float) * np.sqrt(2 * np.arange(count) + 1)
 
 
 def _moments(z: Array, count: int) -> Array:
     """∫₀¹ exp(−zx) basis(x) dx, along a last axis."""
-    nodes, weighted, series = _moment_tables(count)
     moments = np.zeros((*z.shape, count))
     moments[z < _ROUNDING, 0] = 1.0
-    small, large = (z >= _ROUNDING) & (z < _LARGE), z >= _LARGE
-    moments[small] = np.exp(-z[small, None] * nodes) @ weighted
-    # For large z the integral may run to infinity, and is a polynomial in 1/z. Its terms past the
-    # first are left at 1e-17 of it, where they would only underflow.
+    # On each range, polynomials of that degree hold the exponential to rounding.
+    for low, high, degree in ((_ROUNDING, 0.1, 9), (0.1, _LARGE, 71)):
+        nodes, weighted = _weighted_basis(count, degree)
+        inside = (z >= low) & (z < high)
+        moments[inside] = np.exp(np.outer(-nodes, z[inside])).T @ weighted
+    # Terms past the first are left at 1e-17 of it, where they would only underflow.
+    large = z >= _LARGE
     powers = np.vander(1 / np.minimum(z[large], 1e18), count, increasing=True)
-    moments[large] = powers @ series / z[large, None]
+    moments[large] = powers @ _far_series(count) / z[large, None]
     return moments
 
 

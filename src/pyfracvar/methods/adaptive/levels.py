@@ -15,6 +15,7 @@ from pyfracvar.methods.transcribed.transcription import Transcription
 from pyfracvar.model.integral_form import Bound, IntegralForm
 from pyfracvar.model.problem import Problem
 from pyfracvar.operators.cells import Cells
+from pyfracvar.optimize.blas import serial_blas
 from pyfracvar.optimize.iterate import Failure, Monitor, Outcome
 
 _RETRIES = 2
@@ -82,6 +83,7 @@ class LevelSolver:
     monitor: Monitor
     levels: int = 0
 
+    @serial_blas()
     def solve(
         self,
         partition: Partition,

@@ -90,8 +90,10 @@ class Search:
         excess = np.maximum(errors.summed * count, errors.squared * count**0.5) / self.aim
         if errors.total <= self.aim:
             excess[:] = 0.0
-        if wishes and level.cells.nodes < _WISHED_NODES:
-            excess = np.maximum(excess, errors.wished / max(self.tol, 1e-12))
+        wished = errors.wished / max(self.tol, 1e-12)
+        # A near miss is not worth a level of its own: the check's finer cells make it up.
+        if wishes and level.cells.nodes < _WISHED_NODES and (excess.any() or wished.max() > 10):
+            excess = np.maximum(excess, wished)
         return np.nan_to_num(excess, nan=1e3, posinf=1e3)
 
     def solved(
@@ -129,10 +131,10 @@ class Search:
         # Two solves of one step each are independent, so their difference shows their own errors.
         independent = fine.on.program.density.quadratic and not fine.on.form.bounds
         floor = max(0.0 if independent else fine.outcome.uncertainty, _ROUNDING)
-        estimate, strict = (
-            max(difference(fine, level, kind), indicators(fine, kind).total, floor)
-            for kind in (False, True)
-        )
+        own, estimate = indicators(fine).total, max(difference(fine, level, strict=False), floor)
+        strict = max(difference(fine, level), own, floor)
+        if own > estimate:
+            estimate = max(estimate, indicators(fine, strict=False).total)
         logger.info("check on %d nodes: error about %.1e", fine.cells.nodes, estimate)
         return _Checked(fine, estimate, strict)
 
