@@ -1,6 +1,10 @@
 """How a benchmark describes its row of the table that report.py makes."""
 
+import pytest
+
 import pyfracvar as fv
+
+each_role = pytest.mark.parametrize("role", ["ours", "peer"])
 
 
 def ours(benchmark, group, *, target=None, limit=None):
@@ -13,6 +17,14 @@ def ours(benchmark, group, *, target=None, limit=None):
 def peer(benchmark, group, name):
     benchmark.group = group
     benchmark.extra_info.update(role="peer", peer=name)
+
+
+def label(benchmark, group, role, name, target=None):
+    """For a benchmark that times either side with the same code."""
+    if role == "ours":
+        ours(benchmark, group, target=target)
+    else:
+        peer(benchmark, group, name)
 
 
 def figure(benchmark, name, value, ceiling=None):

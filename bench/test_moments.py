@@ -15,15 +15,6 @@ from pyfracvar.methods.indirect.pontryagin import matrices
 from pyfracvar.methods.indirect.state_space import state_space
 from pyfracvar.methods.indirect.statement import Statement
 
-each_role = pytest.mark.parametrize("role", ["ours", "peer"])
-
-
-def label(benchmark, group, role, peer, target=None):
-    if role == "ours":
-        rows.ours(benchmark, group, target=target)
-    else:
-        rows.peer(benchmark, group, peer)
-
 
 def keep_every_moment(monkeypatch):
     monkeypatch.setattr(moments, "fewest_modes", lambda c: (np.arange(1.0, c.size + 1), c))
@@ -43,11 +34,11 @@ def in_numpy(linear, drive, observe, outputs, y, forces, hessian):
     return observe @ y, linear @ y + drive @ forces, jacobian.transpose(1, 2, 0)
 
 
-@each_role
+@rows.each_role
 def test_right_hand_side_and_jacobian(benchmark, role):
     """Of the cubic problem, given the derivatives of its Lagrangian, as the solver calls them."""
     group = "Moment equations with their Jacobian, N = 16, 100 nodes"
-    label(benchmark, group, role, "vectorised NumPy", 5)
+    rows.label(benchmark, group, role, "vectorised NumPy", 5)
     statement = Statement(gallery.cubic().problem, "Moments", fv.Moments(16)._expand)
     space = state_space(statement)
     linear, drive, observe = matrices(space)
@@ -66,11 +57,11 @@ def test_right_hand_side_and_jacobian(benchmark, role):
 
 
 @pytest.mark.benchmark(min_rounds=3, max_time=0.5)
-@each_role
+@rows.each_role
 @pytest.mark.parametrize("terms", [2, 4, 8, 16, 32, 64])
 def test_whole_solve(benchmark, role, terms, monkeypatch):
     """The factorisation grows like the cube of the states, so the solver merges the moments."""
-    label(benchmark, f"Moments({terms}), time-invariant problem", role, "one state a moment")
+    rows.label(benchmark, f"Moments({terms}), time-invariant problem", role, "one state a moment")
     example = gallery.time_invariant()
     solve = partial(fv.solve, example.problem, fv.Moments(terms))
     merged = solve()

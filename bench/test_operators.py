@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import rows
 from scipy.signal import fftconvolve
 
 import pyfracvar as fv
@@ -14,16 +15,6 @@ from pyfracvar._core import history
 from pyfracvar.operators.toeplitz import Toeplitz
 
 ORDER = 0.5
-each_role = pytest.mark.parametrize("role", ["ours", "peer"])
-
-
-def label(benchmark, group, role, peer, target=None):
-    benchmark.group = group
-    benchmark.extra_info["role"] = role
-    if role == "peer":
-        benchmark.extra_info["peer"] = peer
-    elif target is not None:
-        benchmark.extra_info["target"] = target
 
 
 def best_time(call, repeat):
@@ -52,16 +43,16 @@ def run_gl(benchmark, role, n, convolve):
     return error
 
 
-@each_role
+@rows.each_role
 def test_a_million_samples(benchmark, role):
-    label(benchmark, "GL derivative, 10⁶ samples", role, "scipy.signal.fftconvolve", 20)
+    rows.label(benchmark, "GL derivative, 10⁶ samples", role, "scipy.signal.fftconvolve", 20)
     assert run_gl(benchmark, role, 10**6, fftconvolve) < 1e-12
 
 
-@each_role
+@rows.each_role
 def test_all_cores(benchmark, role):
     threads = fv.get_threads()
-    label(benchmark, f"GL derivative on {threads} threads, 10⁶ samples", role, "one thread")
+    rows.label(benchmark, f"GL derivative on {threads} threads, 10⁶ samples", role, "one thread")
     fv.set_threads(threads if role == "ours" else 1)
     try:
         assert run_gl(benchmark, "ours", 10**6, None) < 1e-12
@@ -70,7 +61,7 @@ def test_all_cores(benchmark, role):
 
 
 @pytest.mark.benchmark(max_time=1.5, min_rounds=3)
-@each_role
+@rows.each_role
 @pytest.mark.parametrize("n", [256, 300, 512, 1024, 4096, 30_000, 2**16, 300_000, 10**7])
 def test_every_size(benchmark, role, n):
     peers = {"scipy.signal.fftconvolve": fftconvolve}
@@ -79,14 +70,14 @@ def test_every_size(benchmark, role, n):
         peer = min(peers, key=lambda name: best_time(partial(peers[name], *signal(n)), 30))
     else:
         (peer,) = peers
-    label(benchmark, f"GL derivative, {n:,} samples", role, peer, 1)
+    rows.label(benchmark, f"GL derivative, {n:,} samples", role, peer, 1)
     assert run_gl(benchmark, role, n, peers[peer]) < 1e-11
 
 
 @pytest.mark.benchmark(min_rounds=3)
-@each_role
+@rows.each_role
 def test_caputo(benchmark, role):
-    label(
+    rows.label(
         benchmark, "Caputo derivative by Diethelm's scheme, 10⁴ samples", role, "pycaputo L1", 1000
     )
     t = np.linspace(0, 1, 10**4)
@@ -105,9 +96,9 @@ def test_caputo(benchmark, role):
 
 
 @pytest.mark.benchmark(min_rounds=3)
-@each_role
+@rows.each_role
 def test_unequal_steps(benchmark, role):
-    label(benchmark, "Caputo derivative on a graded mesh, 10⁴ samples", role, "pycaputo L1")
+    rows.label(benchmark, "Caputo derivative on a graded mesh, 10⁴ samples", role, "pycaputo L1")
     t = np.linspace(0, 1, 10**4) ** 2
     if role == "ours":
         call = partial(fv.derivative, t**2, t, ORDER, kind="caputo")
@@ -121,10 +112,10 @@ def test_unequal_steps(benchmark, role):
     assert error < 1.4e-6
 
 
-@each_role
+@rows.each_role
 def test_call_overhead(benchmark, role):
     """Both routes run the same C++ function."""
-    label(benchmark, "10⁴ single pushes into a history sum", role, "pybind11 route", 1)
+    rows.label(benchmark, "10⁴ single pushes into a history sum", role, "pybind11 route", 1)
     _, x = signal(10**4)
     samples = x.tolist()
 
@@ -140,7 +131,7 @@ def test_call_overhead(benchmark, role):
 
 def test_share_of_the_peak(benchmark):
     """The kernel's useful multiply-adds on one core, beside a loop that does nothing else."""
-    label(benchmark, "History sum on one core, 10⁶ samples", "ours", None)
+    rows.label(benchmark, "History sum on one core, 10⁶ samples", "ours", None)
     _, x = signal(10**6)
     matrix, out, threads = Toeplitz("gl", -ORDER, len(x)), np.empty_like(x), fv.get_threads()
     fv.set_threads(1)

@@ -13,7 +13,6 @@ from pyfracvar import gallery
 
 U = fv.functions("u")
 ACCURACY = 1e-9  # that to which Direct solves its discrete problem
-each_role = pytest.mark.parametrize("role", ["ours", "peer"])
 
 
 def control(problem, n):
@@ -24,7 +23,7 @@ def distance(found, expected):
     return float(np.sqrt(np.mean((found - expected) ** 2) / np.mean(expected**2)))
 
 
-@each_role
+@rows.each_role
 @pytest.mark.parametrize(
     ("name", "example", "weight", "target", "rounds"),
     [
@@ -48,7 +47,7 @@ def test_a_million_nodes(benchmark, role, name, example, weight, target, rounds)
     assert distance(result.u, expected) <= ACCURACY
 
 
-@each_role
+@rows.each_role
 @pytest.mark.parametrize(
     ("name", "example", "n", "lower", "target"),
     [
@@ -71,7 +70,7 @@ def test_repeated_small_solves(benchmark, role, name, example, n, lower, target)
     assert result.cost == pytest.approx(fv.solve(problem, fv.Direct(n)).cost, rel=1e-8)
 
 
-@each_role
+@rows.each_role
 def test_spectral(benchmark, role):
     """Not at equal accuracy: the peer cannot reach ours on any mesh that fits in memory."""
     example, group = gallery.time_invariant(), "Time-invariant problem, `Spectral(1e-9)`"

@@ -9,7 +9,6 @@ import pyfracvar as fv
 from pyfracvar import gallery
 
 POWERS = {10**4: "10⁴", 10**5: "10⁵", 10**6: "10⁶", 10**7: "10⁷"}
-each_role = pytest.mark.parametrize("role", ["ours", "peer"])
 
 
 def run(benchmark, example, n, rounds):
@@ -20,7 +19,7 @@ def run(benchmark, example, n, rounds):
     return solution
 
 
-@each_role
+@rows.each_role
 @pytest.mark.parametrize(
     ("name", "example", "n"),
     [
@@ -47,7 +46,7 @@ def test_two_states(benchmark):
     run(benchmark, gallery.two_states(), 10**5, 10)
 
 
-@each_role
+@rows.each_role
 def test_a_bound(benchmark, role):
     group = "Bounded problem, n = 10⁶"
     if role == "peer":
@@ -59,7 +58,7 @@ def test_a_bound(benchmark, role):
     rows.figure(benchmark, "iterations on all meshes", stats["total_iterations"], ceiling=40)
 
 
-@each_role
+@rows.each_role
 def test_the_epidemic(benchmark, role):
     group, problem = "Epidemic, growth to n = 10⁵", gallery.epidemic().problem
     if role == "ours":
@@ -70,7 +69,7 @@ def test_the_epidemic(benchmark, role):
     assert rows.time_solve(benchmark, problem, method, 2).extremum == "minimum"
 
 
-@each_role
+@rows.each_role
 def test_tracking_noisy_samples(benchmark, role):
     n, group, noise = 10**6, "Tracking 10⁶ noisy samples, n = 10⁶", 0.1
     x, u = fv.functions("x u")

@@ -8,12 +8,13 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev, legendre
+from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from pyfracvar._arrays import Array
 from pyfracvar.errors import ProblemError
 from pyfracvar.expansions.arguments import Axis
+from pyfracvar.operators.cells import Cells
 
 # The relative error at which a derivative that was found numerically is refused.
 _DERIVATIVE_TOLERANCE = 1e-7
@@ -202,6 +203,5 @@ def _graded_rule(degree: int) -> tuple[Array, Array]:
     """Gauss's rule on cells that shrink toward 0, where x may be rough, and toward 1, where the
     weight of a high moment gathers."""
     edges = np.r_[0, 0.25 ** np.arange(24, 0, -1), 0.5, 1 - 0.25 ** np.arange(1, 9), 1]
-    nodes, weights = legendre.leggauss(degree)
-    half = np.diff(edges)[:, None] / 2
-    return (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+    cells = Cells(np.diff(edges), degree)
+    return cells.places()[0], cells.weights

@@ -36,7 +36,12 @@ def for_calculus(term: sympy.Expr) -> sympy.Expr:
 
 
 def plain(derivative: sympy.Expr) -> sympy.Expr:
-    """In SymPy's own functions. Spikes are dropped: a formula that jumps was refused earlier."""
+    """In SymPy's own functions, and without spikes: a formula that jumps was refused earlier."""
     for own, usual in ((_Power, sympy.Pow), (_Abs, sympy.Abs), (_Sign, sympy.sign)):
         derivative = derivative.replace(own, partial(usual, evaluate=usual is sympy.Pow))
+    return without_spikes(derivative)
+
+
+def without_spikes(derivative: sympy.Expr) -> sympy.Expr:
+    """The derivative's value away from the kinks of what was differentiated."""
     return derivative.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)

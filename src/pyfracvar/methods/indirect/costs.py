@@ -8,6 +8,7 @@ import sympy
 
 from pyfracvar._arrays import Array
 from pyfracvar.methods.indirect.jets import SIGMA
+from pyfracvar.model.calculus import without_spikes
 from pyfracvar.model.numeric import numeric
 
 
@@ -111,5 +112,4 @@ class EasedCost:
 def _derivative(expression: sympy.Expr, port: sympy.Symbol) -> sympy.Expr:
     if not expression.has(port):
         return sympy.S.Zero
-    derivative = expression.diff(port)
-    return derivative.xreplace(dict.fromkeys(derivative.atoms(sympy.DiracDelta), sympy.S.Zero))
+    return without_spikes(expression.diff(port))

@@ -11,6 +11,7 @@ from pyfracvar._arrays import Array
 from pyfracvar.errors import ConvergenceError, InfeasibleError, NotFiniteError, UnboundedError
 from pyfracvar.methods.transcribed.meshes import Trace
 from pyfracvar.methods.transcribed.transcription import Transcription
+from pyfracvar.model.calculus import without_spikes
 from pyfracvar.model.integral_form import Source, integral_form
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.symbols import is_quantity, quantities
@@ -187,7 +188,7 @@ def first_fault(transcription: Transcription, z: Array) -> str | None:
             )
             for symbol in unknowns:
                 lifted = term.expression.diff(symbol, order) if order else term.expression
-                lifted = lifted.replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+                lifted = without_spikes(lifted)
                 values = np.broadcast_to(
                     transcription.evaluate(lifted, z), transcription.mesh.nodes
                 )
