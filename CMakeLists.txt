@@ -3,9 +3,11 @@ project(pyfracvar LANGUAGES C CXX)
 
 option(PYFRACVAR_WERROR "Treat compiler warnings as errors" OFF)
 option(PYFRACVAR_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+option(PYFRACVAR_STANDARD_CXX "Do without the extensions of GCC and clang, as MSVC must" OFF)
 
 set(CMAKE_CXX_STANDARD 20)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_SCAN_FOR_MODULES OFF)  # there are none, and clang often comes without its scanner
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 
@@ -19,19 +21,28 @@ if(PYFRACVAR_SANITIZE)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
-# -Wno-psabi: wide vectors are only passed between functions that are inlined (see simd.hpp).
-set(warnings -Wall -Wextra -Wshadow -Wno-psabi $<$<BOOL:${PYFRACVAR_WERROR}>:-Werror>)
+if(PYFRACVAR_STANDARD_CXX OR MSVC)
+  add_compile_definitions(FRACVAR_STANDARD_CXX)
+endif()
+
+if(MSVC)
+  add_compile_options(/utf-8 /bigobj)
+else()
+  # -Wno-psabi: wide vectors are only passed between functions that are inlined (see simd.hpp).
+  set(warnings -Wall -Wextra -Wshadow -Wno-psabi $<$<BOOL:${PYFRACVAR_WERROR}>:-Werror>)
+  set(arithmetic -ffp-contract=fast -fno-math-errno)
+  set(standard $<$<BOOL:${PYFRACVAR_STANDARD_CXX}>:-pedantic-errors>)
+endif()
 
 file(GLOB kernel_sources CONFIGURE_DEPENDS src/cpp/*/*.cpp)
 list(FILTER kernel_sources EXCLUDE REGEX "/bindings/[^/]*$")
 add_library(kernels STATIC ${kernel_sources})
 target_include_directories(kernels PUBLIC src/cpp)
-target_compile_options(kernels PRIVATE ${warnings} -ffp-contract=fast -fno-math-errno)
+target_compile_options(kernels PRIVATE ${warnings} ${arithmetic} ${standard})
 target_link_libraries(kernels PUBLIC Threads::Threads)
-if(CMAKE_CXX_COMPILER_ID MATCHES "Clang" AND NOT PYFRACVAR_SANITIZE)
+if(CMAKE_CXX_COMPILER_ID MATCHES "Clang" AND NOT (MSVC OR PYFRACVAR_SANITIZE))
   # Its `flatten` inlines only one level, which leaves the rest on the portable instructions.
-  set_source_files_properties(src/cpp/history/history_sum.cpp src/cpp/history/history_stream.cpp
-    PROPERTIES COMPILE_OPTIONS "-mllvm;-inline-threshold=50000")
+  target_compile_options(kernels PRIVATE "SHELL:-mllvm -inline-threshold=50000")
 endif()
 
 file(GLOB binding_sources CONFIGURE_DEPENDS src/cpp/bindings/*.cpp)

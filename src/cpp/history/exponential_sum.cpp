@@ -11,11 +11,11 @@
 #include <numbers>
 
 #include "machine/dense.hpp"
+#include "machine/wide.hpp"
 
 namespace fracvar {
 namespace {
 
-using Wide = long double;
 constexpr double pi = std::numbers::pi;
 
 struct Node {
@@ -43,7 +43,7 @@ std::vector<Node> gauss_rule(const std::vector<Node>& measure, int count) {
   // Newton's method, with the roots found so far divided out, rises to the next root monotonically.
   std::vector<Node> rule;
   while (std::ssize(rule) < count) {
-    Wide x = -0.01L, christoffel = 0;
+    Wide x = -0.01, christoffel = 0;
     for (int iteration = 0; iteration < 200; ++iteration) {
       Wide value = 1, slope = 0, older_value = 0, older_slope = 0, known = 0;
       christoffel = 0;
@@ -56,7 +56,7 @@ std::vector<Node> gauss_rule(const std::vector<Node>& measure, int count) {
       }
       for (const Node& root : rule) known += 1 / (x - root.position);
       const Wide next = x - value / (slope - value * known);
-      if (!(std::abs(next - x) > 1e-18L * std::abs(x))) break;
+      if (!(abs(next - x) > 1e-18 * abs(x))) break;
       x = next;
     }
     rule.push_back({x, 1 / christoffel});
@@ -81,7 +81,7 @@ ExponentialSum discretise(double a, Shape shape, double first, double last, doub
   const int folded = std::max(1, static_cast<int>(std::lround(digits / 3.6)));
   const double reach = 4 * std::pow(tolerance / 4 * std::tgamma(2 * folded + 1), 0.5 / folded);
   const double edge = std::min(reach / last, fastest);
-  const Wide spacing = std::exp(static_cast<Wide>(step));
+  const Wide spacing = exp(static_cast<Wide>(step));
 
   std::vector<Node> slow;
   Wide position = 1;
@@ -106,9 +106,7 @@ ExponentialSum discretise(double a, Shape shape, double first, double last, doub
 ExponentialSum exponential_sum(const Kernel& kernel, double first, double last, double tolerance) {
   const bool spline = kernel.scheme == Scheme::spline;
   const double exponent = spline ? kernel.spline_order : kernel.order, delay = spline ? 1 : 0;
-  const auto shape = [=](Wide s) {
-    return std::exp(exponent * std::log(std::expm1(s) / s) - delay * s);
-  };
+  const auto shape = [=](Wide s) { return exp(exponent * log(expm1(s) / s) - delay * s); };
   return discretise(kernel.order, shape, first + delay - exponent, std::max(first, last) + delay,
                     tolerance);
 }

@@ -53,9 +53,9 @@ class Lookahead {
   template <int Lines>
   void fetch() {
     if (stride_ == 0) return;
-#pragma GCC unroll 16
+    FRACVAR_UNROLL(16)
     for (int line = 0; line < Lines; ++line, address_ += stride_) {
-      __builtin_prefetch(reinterpret_cast<const void*>(address_), 0, 2);
+      prefetch<Cache::second>(reinterpret_cast<const void*>(address_));
     }
   }
 
@@ -108,17 +108,17 @@ class Panel {
     Vec<W> sum[R][2];
 
     explicit Tile(Vec<W> left = Vec<W>{}, Vec<W> right = Vec<W>{}) {
-#pragma GCC unroll 8
+      FRACVAR_UNROLL(8)
       for (int r = 0; r < R; ++r) sum[r][0] = left, sum[r][1] = right;
     }
 
     // sum += a b, for R rows of a and `count` rows of b.
     void multiply(const double* a, int a_stride, const double* b, int b_stride, int count,
                   int second = W) {
-#pragma GCC unroll 2
+      FRACVAR_UNROLL(2)
       for (int k = 0; k < count; ++k, b += b_stride) {
         const Vec<W> left = load<W>(b), right = load<W>(b + second);
-#pragma GCC unroll 8
+        FRACVAR_UNROLL(8)
         for (int r = 0; r < R; ++r) {
           sum[r][0] += a[r * a_stride + k] * left;
           sum[r][1] += a[r * a_stride + k] * right;
@@ -128,7 +128,7 @@ class Panel {
 
     template <class Visit>
     void each(Visit visit) const {
-#pragma GCC unroll 8
+      FRACVAR_UNROLL(8)
       for (int r = 0; r < R; ++r) visit(r, 0, sum[r][0]), visit(r, W, sum[r][1]);
     }
   };
@@ -163,12 +163,12 @@ class Panel {
       Tile<R> tile(lost(m), lost(m + W));
       tile.multiply(moments_[0], rank, &tables_.excite[m], most_modes,
                     tables_.depth[m + columns - 1]);
-#pragma GCC unroll 2
+      FRACVAR_UNROLL(2)
       for (int v = 0; v < 2; ++v) {
         const int at = m + v * W;
         Vec<W> low = load<W>(state.low + at);
         const Vec<W> ratio = 1 + load<W>(&tables_.decay[at]), start = load<W>(state.high + at);
-#pragma GCC unroll 8
+        FRACVAR_UNROLL(8)
         for (int r = 0; r < R; ++r) {
           store<W>(&history_[r][at], start + low);
           low = ratio * low + tile.sum[r][v];
@@ -198,11 +198,11 @@ class Panel {
       tile.multiply(x, block, diagonal + (c + gap) * lanes, -lanes, c + gap + 1, W * lanes);
       // On the diagonal, later samples are masked out: zero weights would let their NaN through.
       const double* own = x + gap + c;
-#pragma GCC unroll 16
+      FRACVAR_UNROLL(16)
       for (int k = 1; k < columns; ++k) {
         const Vec<W> weights = load<W>(diagonal - k % W * lanes);
         const Vec<W> full = load<W>(diagonal + (k < W ? W - k : 0) * lanes);
-#pragma GCC unroll 8
+        FRACVAR_UNROLL(8)
         for (int r = 0; r < R; ++r) {
           const Vec<W> sample = own[r * block + k] - Vec<W>{};
           if (k < W) tile.sum[r][1] += full * sample;
@@ -237,9 +237,9 @@ class Panel {
 
   static Vec<W> from_lane(int first, Vec<W> value) {
     Vec<W, std::int64_t> mask;
-#pragma GCC unroll 8
+    FRACVAR_UNROLL(8)
     for (int lane = 0; lane < W; ++lane) mask[lane] = lane < first ? 0 : -1;
-    return reinterpret_cast<Vec<W>>(reinterpret_cast<Vec<W, std::int64_t>>(value) & mask);
+    return std::bit_cast<Vec<W>>(std::bit_cast<Vec<W, std::int64_t>>(value) & mask);
   }
 
   // Also drops subnormal modes, which can stay for ever and are slow on many processors.
@@ -248,8 +248,8 @@ class Panel {
       const Vec<W> high = load<W>(state.high + m), low = load<W>(state.low + m);
       const Vec<W> sum = high + low;
       const auto tiny = (sum < DBL_MIN) & (sum > -DBL_MIN);
-      store<W>(state.high + m, tiny ? Vec<W>{} : sum);
-      store<W>(state.low + m, tiny ? Vec<W>{} : low - (sum - high));
+      store<W>(state.high + m, choose(tiny, Vec<W>{}, sum));
+      store<W>(state.low + m, choose(tiny, Vec<W>{}, low - (sum - high)));
     }
   }
 

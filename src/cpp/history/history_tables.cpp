@@ -7,12 +7,12 @@
 #include <stdexcept>
 
 #include "history/exponential_sum.hpp"
+#include "machine/wide.hpp"
 
 namespace fracvar {
 namespace {
 
 constexpr int block = HistoryTables::block, gap = HistoryTables::gap, rank = HistoryTables::rank;
-using Wide = long double;
 using Column = std::array<Wide, block>;
 
 Wide dot(const Column& a, const Column& b) {
@@ -26,7 +26,7 @@ void add(Column& to, Wide factor, const Column& from) {
 }
 
 void normalise(Column& column) {
-  const Wide factor = 1 / std::sqrt(dot(column, column));
+  const Wide factor = 1 / sqrt(dot(column, column));
   for (Wide& entry : column) entry *= factor;
 }
 
@@ -52,7 +52,7 @@ std::vector<Column> far_field_basis(const Kernel& kernel) {
     normalise(runs.back());
   }
   // Next to order -1 all runs are the same. These complete the basis then, and lose otherwise.
-  for (int i = 0; i < rank; ++i) runs.emplace_back()[i] = 1e-17L;
+  for (int i = 0; i < rank; ++i) runs.emplace_back()[i] = 1e-17;
 
   std::vector<Column> basis;
   std::vector<Wide> sizes(runs.size());
@@ -67,8 +67,8 @@ std::vector<Column> far_field_basis(const Kernel& kernel) {
 // The same space, turned so that polynomials of degree below d load only the first d vectors.
 std::vector<Column> graded(const std::vector<Column>& basis) {
   std::vector<Column> turned;
-  Column chebyshev, previous;
-  const auto position = [](int i) { return (2 * i + 1.0L) / block - 1; };
+  Column chebyshev{}, previous{};
+  const auto position = [](int i) { return (2 * i + Wide{1}) / block - 1; };
   for (int i = 0; i < block; ++i) chebyshev[i] = 1, previous[i] = position(i);
   std::vector<Column> rotation;
   while (std::ssize(turned) < rank) {
@@ -137,16 +137,16 @@ HistoryTables::HistoryTables(const Kernel& whole_kernel, std::size_t samples)
   depth.resize(most_modes);
   int needed = 1;
   for (int m = 0; m < modes; ++m) {
-    const Wide rate = rates[m], ratio = std::exp(-rate);
+    const Wide rate = rates[m], ratio = exp(-rate);
     Column mode{1};
     for (int i = 1; i < block; ++i) mode[i] = mode[i - 1] * ratio;
-    const Wide coefficient = sum.coefficients[m] * std::exp(-(gap + 1) * rate);
-    decay[m] = static_cast<double>(std::expm1(-block * rate));
+    const Wide coefficient = sum.coefficients[m] * exp(-(gap + 1) * rate);
+    decay[m] = static_cast<double>(expm1(-block * rate));
     for (int r = 0; r < rank; ++r) {
       const Wide load = dot(mode, basis[r]);
       excite[r * most_modes + m] = static_cast<double>(load);
       observe[m * rank + r] = static_cast<double>(load * coefficient);
-      if (std::abs(load) > 2e-15) needed = std::max(needed, r + 1);
+      if (abs(load) > 2e-15) needed = std::max(needed, r + 1);
     }
     depth[m] = needed;
   }

@@ -38,13 +38,13 @@ Vec<W> decay(Vec<W> x) {
   using Bits = Vec<W, std::uint64_t>;
   constexpr double shifter = 0x1.8p52, ln2_high = 0x1.62e42feep-1, ln2_low = 0x1.a39ef35793c76p-33;
   const auto negligible = x > 200;
-  x = negligible ? Vec<W>{} : x;
+  x = choose(negligible, Vec<W>{}, x);
   const Vec<W> shifted = shifter - x * std::numbers::log2e, twos = shifted - shifter;
   const Vec<W> rest = (-x - twos * ln2_high) - twos * ln2_low;
   Vec<W> sum = {};
   for (int k = 13; k >= 0; --k) sum = sum * rest + inverse_factorial[k];
-  const Bits scaled = reinterpret_cast<Bits>(sum) + (reinterpret_cast<Bits>(shifted) << 52);
-  return negligible ? Vec<W>{} : reinterpret_cast<Vec<W>>(scaled);
+  const Bits scaled = std::bit_cast<Bits>(sum) + (std::bit_cast<Bits>(shifted) << 52);
+  return choose(negligible, Vec<W>{}, std::bit_cast<Vec<W>>(scaled));
 }
 
 // What all rows share. Lengths are in units of the whole interval.
@@ -136,11 +136,11 @@ class March {
       const Vec<W> x = load<W>(rates + m) * h, factor = decay<W>(x), inverse = 1 / x;
       // The recurrence between the φ_j is stable upward while j <= x, and downward beyond.
       const bool mixed = rates[m] * h < terms();
-      if (mixed) downward(x < terms() ? x : Vec<W>{}, std::ssize(mesh_.series), phi);
+      if (mixed) downward(choose(x < terms(), x, Vec<W>{}), std::ssize(mesh_.series), phi);
       Vec<W> upward = factor;
       for (int j = 1; j <= terms(); ++j) {
         upward = (inverse_factorial[j - 1] - upward) * inverse;
-        phi[j] = mixed ? (x < j ? phi[j] : upward) : upward;
+        phi[j] = mixed ? choose(x < j, phi[j], upward) : upward;
       }
       const Vec<W> z = factor * load<W>(&high_[m]);
       sum += load<W>(weights + m) * z;

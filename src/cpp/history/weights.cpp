@@ -5,27 +5,25 @@
 #include <cmath>
 #include <stdexcept>
 
+#include "machine/wide.hpp"
+
 namespace fracvar {
 namespace {
-
-using Wide = long double;
-
-Wide reciprocal_gamma(Wide x) { return x <= 0 && x == std::floor(x) ? 0 : 1 / std::tgamma(x); }
 
 // Γ(k - a) / Γ(k + 1) for k >= 256 (1 + |a|), from Stirling's series about the mean of the two
 // arguments, where only odd Bernoulli polynomials remain.
 Wide gamma_ratio(Wide a, Wide k) {
   const Wide z = k - a / 2, y = 1 / (z * z), x = -(a + 1) / 2, xx = x * x;
-  const Wide b3 = x * (xx - 1.0L / 4);
-  const Wide b5 = b3 * (xx - 7.0L / 12);
-  const Wide b7 = b3 * (xx * (xx - 3.0L / 2) + 31.0L / 48);
-  return std::pow(z, -a) / z * std::exp(-y * (b3 / 3 + y * (b5 / 10 + y * b7 / 21)));
+  const Wide b3 = x * (xx - 0.25);
+  const Wide b5 = b3 * (xx - Wide{7} / 12);
+  const Wide b7 = b3 * (xx * (xx - 1.5) + Wide{31} / 48);
+  return pow(z, -a) / z * exp(-y * (b3 / 3 + y * (b5 / 10 + y * b7 / 21)));
 }
 
 // The recurrence w_k = w_(k-1) (k - 1 - a) / k, restarted often so that rounding cannot pile up.
 void grunwald_letnikov(Wide a, std::size_t first, std::size_t count, double* out) {
   constexpr std::size_t run = 256;
-  const auto asymptotic = static_cast<std::size_t>(run * (1 + std::abs(a)));
+  const auto asymptotic = static_cast<std::size_t>(run * (1 + std::abs(static_cast<double>(a))));
   const Wide factor = reciprocal_gamma(-a);
   Wide weight = 1;
   for (std::size_t k = first < asymptotic ? 0 : first; k < first + count; ++k) {
@@ -43,9 +41,9 @@ void grunwald_letnikov(Wide a, std::size_t first, std::size_t count, double* out
 double leading_spline_weight(Wide a, int q, int k) {
   Wide whole = 0, rest = 0, binomial = 1;
   for (int j = 0; j <= std::min(q, k); ++j) {
-    const Wide u = k + 1 - j, term = binomial * std::pow(u, q - 1);
+    const Wide u = k + 1 - j, term = binomial * std::pow(k + 1 - j, q - 1);
     whole += term;
-    rest += term * std::expm1(-a * std::log(u));
+    rest += term * expm1(-a * log(u));
     binomial = -binomial * (q - j) / (j + 1);
   }
   return static_cast<double>((whole + rest) * reciprocal_gamma(q - a));
@@ -62,7 +60,7 @@ void spline(double a, int q, std::size_t first, std::size_t count, double* out) 
       for (int i = 1; i <= j; ++i) series[j] += sinh_series[i] * series[j - i];
     }
   }
-  Wide derivative = reciprocal_gamma(-a);
+  Wide derivative = reciprocal_gamma(Wide{-a});
   for (int j = 0; j < terms; ++j) {
     series[j] = static_cast<double>(series[j] * derivative);
     derivative *= (static_cast<Wide>(a) + 2 * j + 1) * (static_cast<Wide>(a) + 2 * j + 2);

@@ -8,6 +8,8 @@
 
 #if defined(__linux__)
 #include <sys/mman.h>
+#elif defined(_WIN32)
+#include <malloc.h>
 #endif
 
 namespace fracvar {
@@ -16,13 +18,27 @@ namespace {
 
 constexpr std::size_t kCacheLine = 64, kHugePage = 1 << 21, kMostSpares = 8;
 
+#if defined(_WIN32)
+void* allocate_aligned(std::size_t alignment, std::size_t bytes) {
+  return _aligned_malloc(bytes, alignment);
+}
+void free_aligned(void* block) { _aligned_free(block); }
+#else
+// Older macOS has no aligned_alloc.
+void* allocate_aligned(std::size_t alignment, std::size_t bytes) {
+  void* block = nullptr;
+  return posix_memalign(&block, alignment, bytes) == 0 ? block : nullptr;
+}
+void free_aligned(void* block) { std::free(block); }
+#endif
+
 struct Spares {
   int depth = 0;
   std::map<std::size_t, std::vector<double*>> by_size;
 
   void release() {
     for (auto& [bytes, blocks] : by_size) {
-      for (double* block : blocks) std::free(block);
+      for (double* block : blocks) free_aligned(block);
       blocks.clear();
     }
   }
@@ -64,7 +80,7 @@ void end_recycling() {
 }
 
 void Buffer::Free::operator()(double* data) const {
-  if (!spares || !spares->keep(data, bytes)) std::free(data);
+  if (!spares || !spares->keep(data, bytes)) free_aligned(data);
 }
 
 Buffer::Buffer(std::size_t count) : size_(count) {
@@ -73,7 +89,7 @@ Buffer::Buffer(std::size_t count) : size_(count) {
   const std::size_t bytes = (needed / alignment + 1) * alignment;
   data_ = {spares && alignment == kHugePage ? spares->take(bytes) : nullptr, Free{bytes}};
   if (data_) return;
-  data_.reset(static_cast<double*>(std::aligned_alloc(alignment, bytes)));
+  data_.reset(static_cast<double*>(allocate_aligned(alignment, bytes)));
   if (!data_) throw std::bad_alloc();
 #if defined(MADV_HUGEPAGE)
   if (alignment == kHugePage) madvise(data(), bytes, MADV_HUGEPAGE);

@@ -13,7 +13,7 @@ double spin_multiply_adds(int rounds) {
     Vec<width()> sums[chains], total = {};
     for (int i = 0; i < chains; ++i) sums[i] = factor + i;
     for (int round = 0; round < rounds; ++round) {
-#pragma GCC unroll 12
+      FRACVAR_UNROLL(12)
       for (int i = 0; i < chains; ++i) sums[i] = sums[i] * factor + factor;
     }
     for (int i = 0; i < chains; ++i) total += sums[i];

@@ -8,7 +8,7 @@ namespace fracvar {
 Isa best_isa() {
 #if defined(FRACVAR_EMULATE_VECTORS)
   return Isa::avx512;
-#elif defined(__x86_64__)
+#elif defined(FRACVAR_X86_DISPATCH)
   __builtin_cpu_init();
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return Isa::portable;
   const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&

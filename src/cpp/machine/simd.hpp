@@ -4,8 +4,12 @@
 // calls, into one function per instruction set, so no other code needs those instructions.
 #pragma once
 
+#include <bit>
 #include <cstring>
 #include <type_traits>
+
+#include "machine/dialect.hpp"
+#include "machine/standard_vector.hpp"
 
 namespace fracvar {
 
@@ -19,6 +23,7 @@ void set_isa(Isa isa);
 template <int W>
 using Width = std::integral_constant<int, W>;
 
+#if defined(FRACVAR_GNU_EXTENSIONS)
 template <int W, class T = double>
 struct VectorOf {
   typedef T type __attribute__((vector_size(sizeof(T) * W)));
@@ -26,6 +31,21 @@ struct VectorOf {
 
 template <int W, class T = double>
 using Vec = typename VectorOf<W, T>::type;
+
+// Lane by lane, `yes` where a comparison of vectors held and `no` elsewhere.
+template <class Mask, class V>
+inline V choose(Mask mask, V yes, V no) {
+  return mask ? yes : no;
+}
+#else
+template <int W, class T = double>
+using Vec = StandardVector<W, T>;
+
+template <class Mask, class V>
+inline V choose(Mask mask, V yes, V no) {
+  return V::each([&](int lane) { return mask[lane] ? yes[lane] : no[lane]; });
+}
+#endif
 
 template <int W, class T>
 inline Vec<W, T> load(const T* from) {
@@ -42,7 +62,7 @@ inline void store(T* to, Vec<W, T> value) {
 // The vector of those lanes.
 template <int... Lane, class V>
 inline Vec<sizeof...(Lane)> picked(V v) {
-#if defined(__clang__) || __GNUC__ >= 12
+#if defined(FRACVAR_GNU_EXTENSIONS) && (defined(__clang__) || __GNUC__ >= 12)
   return __builtin_shufflevector(v, v, Lane...);
 #else
   return Vec<sizeof...(Lane)>{v[Lane]...};
@@ -74,7 +94,12 @@ inline double dot_lanes(const double* x, const double* y, int count) {
   return sum + total<W>(even + odd);
 }
 
-#if defined(FRACVAR_EMULATE_VECTORS)
+#if !defined(FRACVAR_GNU_EXTENSIONS)
+template <class Kernel>
+void dispatch(Kernel&& kernel) {
+  kernel(Width<2>{});
+}
+#elif defined(FRACVAR_EMULATE_VECTORS)
 // For the sanitizers, under which the inlined kernels take many minutes to compile. Every width
 // runs on the portable instructions, so all of them are checked on any processor.
 template <class Kernel>
@@ -84,7 +109,7 @@ void dispatch(Kernel&& kernel) {
   kernel(Width<2>{});
 }
 #else
-#if defined(__x86_64__)
+#if defined(FRACVAR_X86_DISPATCH)
 template <class Kernel>
 __attribute__((target("avx512f,avx512dq,avx512vl,avx2,fma"),
                flatten)) void run_avx512(Kernel& kernel) {
@@ -104,7 +129,7 @@ __attribute__((flatten)) void run_portable(Kernel& kernel) {
 
 template <class Kernel>
 void dispatch(Kernel&& kernel) {
-#if defined(__x86_64__)
+#if defined(FRACVAR_X86_DISPATCH)
   if (current_isa() == Isa::avx512) return run_avx512(kernel);
   if (current_isa() == Isa::avx2) return run_avx2(kernel);
 #endif

@@ -148,7 +148,7 @@ void SparseBlockLu::solve(const double* values, double* rhs, double* x, bool tra
       const BlockSlot& own = slots_[diagonals_[k]];
       // This pass skips half of the blocks, which would leave the processor no stream to follow.
       for (; fetched < std::min(own.offset + kAhead, length_); fetched += 8)
-        __builtin_prefetch(values + fetched, 0, 2);
+        prefetch<Cache::second>(values + fetched);
       if (!transposed) {
         each(starts_[k], diagonals_[k], rhs, rows_, [&](auto block, bool full, double* other) {
           blocks.apply(rhs + rows_[k] * p, -1, block, full, other);

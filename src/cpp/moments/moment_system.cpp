@@ -24,14 +24,14 @@ struct Span {
                double* out) const {
     auto at = [&](size_t v) { return v + 1 < Count ? first + v * W : last - W; };
     Vec<W> sums[Count];
-#pragma GCC unroll 8
+    FRACVAR_UNROLL(8)
     for (size_t v = 0; v < Count; ++v) sums[v] = base ? load<W>(base + at(v)) : Vec<W>{};
     for (size_t k = 0, count = entries.size(); k < count; ++k) {
       const auto [column, value] = entries[k];
-#pragma GCC unroll 8
+      FRACVAR_UNROLL(8)
       for (size_t v = 0; v < Count; ++v) sums[v] += value * load<W>(rows + column * length + at(v));
     }
-#pragma GCC unroll 8
+    FRACVAR_UNROLL(8)
     for (size_t v = 0; v < Count; ++v) store<W>(out + at(v), sums[v]);
   }
 };
@@ -77,14 +77,14 @@ struct LaneRow {
 // Gauss–Jordan elimination with row pivoting in each lane: R of [G | R] becomes G⁻¹R.
 template <int W>
 inline void eliminate(Lanes<W>& table, size_t rows) {
-  auto magnitude = [](Vec<W> value) { return value < 0 ? -value : value; };
+  auto magnitude = [](Vec<W> value) { return choose(value < 0, -value, value); };
   for (size_t k = 0; k < rows; ++k) {
     for (size_t i = k + 1; i < rows; ++i) {
       const auto larger = magnitude(table.get(i, k)) > magnitude(table.get(k, k));
       for (size_t j = k; j < table.columns; ++j) {
         const Vec<W> upper = table.get(k, j), lower = table.get(i, j);
-        table.set(k, j, larger ? lower : upper);
-        table.set(i, j, larger ? upper : lower);
+        table.set(k, j, choose(larger, lower, upper));
+        table.set(i, j, choose(larger, upper, lower));
       }
     }
     const Vec<W> inverse = 1 / table.get(k, k);

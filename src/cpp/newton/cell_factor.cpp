@@ -93,7 +93,7 @@ CellFactor::CellFactor(const CellMatrix& matrix, const std::vector<double>& scal
   }
   for (std::size_t k = 0; k < order_.size(); ++k) place_[order_[k]] = k * points_;
 
-  negative_ = long(substitutions_.size()) * nodes();
+  negative_ = std::int64_t(substitutions_.size()) * nodes();
   Dense block, leaving, future(0, 0), through;
   double work = 0;
   for (int k = cells_.size() - 1; k >= 0 && !singular_; --k) {
@@ -114,9 +114,9 @@ CellFactor::CellFactor(const CellMatrix& matrix, const std::vector<double>& scal
   }
 }
 
-std::array<long, 3> CellFactor::inertia() const {
+std::array<std::int64_t, 3> CellFactor::inertia() const {
   if (singular_) return {0, 0, 1};
-  return {long(size()) * nodes() - negative_, negative_, 0};
+  return {std::int64_t(size()) * nodes() - negative_, negative_, 0};
 }
 
 void CellFactor::substitute(std::vector<NodeRow>& rows, int equation, int variable) {

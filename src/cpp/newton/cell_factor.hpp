@@ -19,6 +19,7 @@
 #pragma once
 
 #include <array>
+#include <cstdint>
 #include <utility>
 
 #include "machine/threads.hpp"
@@ -38,7 +39,7 @@ class CellFactor {
              const std::vector<Definition>& definitions, bool accurate, const Poll& poll);
 
   // Positive, negative and zero eigenvalues. A singular pivot gives (0, 0, 1).
-  std::array<long, 3> inertia() const;
+  std::array<std::int64_t, 3> inertia() const;
   int size() const { return scale_.size(); }
   int nodes() const { return roots_.size(); }
 
@@ -94,7 +95,7 @@ class CellFactor {
   std::vector<char> substituted_;
   std::vector<int> order_, place_;  // The rows of m, y and r; and each row's place among them.
   std::vector<Cell> cells_;
-  long negative_ = 0;
+  std::int64_t negative_ = 0;
   bool singular_ = false;
 };
 

@@ -15,11 +15,7 @@ inline void for_lanes(const Instruction& instruction, double* registers, Formula
   const double* b = registers + instruction.b * kLanes;
   const double* c = registers + instruction.c * kLanes;
   // The result may replace an operand, but only lane by lane.
-#if defined(__clang__)
-#pragma clang loop vectorize(assume_safety)
-#else
-#pragma GCC ivdep
-#endif
+  FRACVAR_INDEPENDENT
   for (int i = 0; i < kLanes; ++i) result[i] = formula(a[i], b[i], c[i]);
 }
 

@@ -5,6 +5,7 @@
 #include <compare>
 #include <numeric>
 #include <optional>
+#include <tuple>
 #include <vector>
 
 namespace fracvar {
@@ -12,7 +13,12 @@ namespace fracvar {
 struct Pivot {
   int order;  // 1 or 2
   std::array<int, 2> rows;
-  auto operator<=>(const Pivot&) const = default;
+  // Spelt out, as std::array has no <=> before libc++ 17.
+  bool operator==(const Pivot&) const = default;
+  std::strong_ordering operator<=>(const Pivot& other) const {
+    return std::tie(order, rows[0], rows[1]) <=>
+           std::tie(other.order, other.rows[0], other.rows[1]);
+  }
 };
 
 // No multiplier of the pivots that `choose_pivots` returns is larger than this.

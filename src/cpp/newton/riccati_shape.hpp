@@ -75,11 +75,12 @@ struct Shape {
     int shift;
     std::uint64_t mask;
 
-    V get(int i) const { return V((Bits(load<L>(words + i)) << shift) & mask); }
+    Bits held(int i) const { return std::bit_cast<Bits>(load<L>(words + i)); }
+    V get(int i) const { return std::bit_cast<V>((held(i) << shift) & mask); }
     void set(int i, V value) const {
-      Bits bits = (Bits(value) + (~mask + 1) / 2) & mask;
-      bits = shift ? bits >> shift : ~mask ? bits | (Bits(load<L>(words + i)) & ~mask) : bits;
-      store<L>(words + i, V(bits));
+      Bits bits = (std::bit_cast<Bits>(value) + (~mask + 1) / 2) & mask;
+      bits = shift ? bits >> shift : ~mask ? bits | (held(i) & ~mask) : bits;
+      store<L>(words + i, std::bit_cast<V>(bits));
     }
   };
   Gains gains(NodeIndex node) const {
@@ -90,15 +91,15 @@ struct Shape {
   }
 
   // Asks for what a sweep in this direction will need some kilobytes on.
-  void prefetch(NodeIndex node, int direction) const {
+  void look_ahead(NodeIndex node, int direction) const {
     const int width = p() * m();
     const NodeIndex ahead = node + direction * (2 + 1024 / width);
     if (ahead < 0 || ahead >= nodes_) return;
     const Gains at = gains(ahead);
     const int count = ~at.mask ? width / 2 : width;
     const double* words = at.words + (at.shift ? count : 0);
-    for (int i = 0; i < count; i += 8) __builtin_prefetch(words + i);
-    for (int i = 0; i < 4 * p() * p(); i += 8) __builtin_prefetch(small(ahead).delta + i);
+    for (int i = 0; i < count; i += 8) prefetch(words + i);
+    for (int i = 0; i < 4 * p() * p(); i += 8) prefetch(small(ahead).delta + i);
   }
 
   NodeIndex compact_from;

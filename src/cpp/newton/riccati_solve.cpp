@@ -36,7 +36,7 @@ void sweep_backward(const S s, const Riccati& riccati, NodeIndex first, NodeInde
   auto& sigma = state.ports;
   Local<S::P> force(p), x_source(p), x_target(p);
   for (NodeIndex node = last - 1; node >= first; --node) {
-    s.prefetch(node, -1);
+    s.look_ahead(node, -1);
     const auto port = [&, nodes = riccati.nodes](int k) -> double& {
       return ports[k * nodes + node];
     };
@@ -86,7 +86,7 @@ void sweep_forward(const S s, const Riccati& riccati, NodeIndex first, NodeIndex
   auto& x_source = state.ports;
   Local<S::P> zeta(p), omega(p);
   for (NodeIndex node = first; node < last; ++node) {
-    s.prefetch(node, 1);
+    s.look_ahead(node, 1);
     const auto port = [&, nodes = riccati.nodes](int k) -> double& {
       return ports[k * nodes + node];
     };

@@ -5,7 +5,7 @@
 
 #include "newton/structured_factor.hpp"
 
-#if defined(__x86_64__)
+#if defined(__x86_64__) || defined(_M_X64)
 #include <xmmintrin.h>
 #endif
 
@@ -18,7 +18,7 @@ constexpr NodeIndex kWorkBetweenPolls = 1 << 26;
 // flushing to zero on or off, on this thread and for as long as it lives.
 class FlushDenormals {
  public:
-#if defined(__x86_64__)
+#if defined(__x86_64__) || defined(_M_X64)
   explicit FlushDenormals(bool on) { _mm_setcsr(on ? saved_ | kBits : saved_ & ~kBits); }
   ~FlushDenormals() { _mm_setcsr(saved_); }
 

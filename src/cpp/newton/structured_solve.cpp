@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <limits>
 
+#include "machine/dialect.hpp"
 #include "machine/pipeline.hpp"
 #include "newton/structured_registers.hpp"
 
@@ -18,7 +19,7 @@ struct Abandoned {};
 inline void prefetch_group(const double* vector, int size, NodeIndex nodes, NodeIndex base) {
   if (base < 0 || base + kLanes > nodes) return;
   for (int row = 0; row < size; ++row) {
-    for (int i = 0; i < kLanes; i += 8) __builtin_prefetch(vector + row * nodes + base + i);
+    for (int i = 0; i < kLanes; i += 8) prefetch(vector + row * nodes + base + i);
   }
 }
 
