@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
+import mpmath
 import numpy as np
 import scipy
 import sympy
@@ -13,7 +14,17 @@ from sympy.printing.numpy import SciPyPrinter
 from pyfracvar.errors import ProblemError
 
 # SciPy has no value for these at some real arguments where they have one.
-_WITH_GAPS = sympy.FallingFactorial, sympy.RisingFactorial, sympy.lowergamma, sympy.uppergamma
+_WITH_GAPS = (
+    *(sympy.FallingFactorial, sympy.RisingFactorial, sympy.binomial, sympy.polygamma),
+    *(sympy.lowergamma, sympy.uppergamma, sympy.betainc, sympy.betainc_regularized),
+    *(sympy.laguerre, sympy.assoc_laguerre, sympy.assoc_legendre, sympy.gegenbauer, sympy.jacobi),
+)
+# SymPy maps these to no function of mpmath's, or to the wrong one.
+_MPMATH_NAMES = {
+    "assoc_laguerre": mpmath.laguerre,
+    "betainc_regularized": partial(mpmath.betainc, regularized=True),
+    "Li": partial(mpmath.li, offset=True),
+}
 _EXTREME = 1e50
 
 
@@ -41,6 +52,20 @@ def exponent_of(product: sympy.Basic) -> tuple[sympy.Expr, sympy.Expr] | None:
     return sympy.Add(logarithm, *exponents), sympy.Mul(sympy.sign(size), *rest)
 
 
+def switched_on(product: sympy.Basic) -> sympy.Expr | None:
+    """Heaviside(t − 1) √(t − 1) is meant to be 0 where the root is not real. This gives a product
+    with such a step as a Piecewise, and None for any other formula."""
+    steps = [f for f in product.args if isinstance(f, sympy.Heaviside)] if product.is_Mul else []
+    if not steps:
+        return None
+    rest = sympy.Mul(*(factor for factor in product.args if factor is not steps[0]))
+    roots = (power for power in rest.atoms(sympy.Pow) if not power.exp.is_Integer)
+    if not (rest.has(sympy.log) or any(power.base.free_symbols for power in roots)):
+        return None
+    argument, middle = steps[0].args
+    return sympy.Piecewise((rest, argument > 0), (0, argument < 0), (middle * rest, True))
+
+
 def as_double(number: sympy.Number) -> float:
     if math.isinf(value := float(number)) and number.is_finite:
         raise ProblemError(
@@ -50,7 +75,10 @@ def as_double(number: sympy.Number) -> float:
     return value
 
 
-def _without_extremes(formula: sympy.Basic) -> sympy.Basic:
+def _guarded(formula: sympy.Basic) -> sympy.Basic:
+    """With no product of which a factor is out of range although the product is not."""
+    if formula.has(sympy.Heaviside):
+        formula = formula.replace(lambda part: part.is_Mul, lambda part: switched_on(part) or part)
     if all(1 / _EXTREME < abs(float(size)) < _EXTREME for size in formula.atoms(sympy.Float)):
         return formula
 
@@ -70,15 +98,16 @@ def _by_mpmath(call: sympy.Function) -> tuple[Callable[..., Any], list[sympy.Exp
         return part if part.is_Integer else leaves.setdefault(part, sympy.Dummy())
 
     template = call.func(*map(named, call.args))
-    function = sympy.lambdify(list(leaves.values()), template, "mpmath")
+    function = sympy.lambdify(list(leaves.values()), template, [_MPMATH_NAMES, "mpmath"])
     if not function.__globals__.keys() >= set(function.__code__.co_names):
         raise NotImplementedError(type(call).__name__)
 
     def value(*numbers: float) -> float:
         try:
-            return float(function(*numbers)) if np.isfinite(numbers).all() else np.nan
-        except (ArithmeticError, TypeError, ValueError):  # at a pole, or not real
+            found = complex(function(*numbers) if np.isfinite(numbers).all() else np.nan)
+        except (ArithmeticError, TypeError, ValueError):  # at a pole
             return np.nan
+        return found.real if abs(found.imag) <= 1e-14 * abs(found.real) else np.nan
 
     return np.vectorize(value, otypes=[float]), list(leaves)
 
@@ -136,6 +165,19 @@ class _Printer(SciPyPrinter):
     def _print_loggamma(self, call: sympy.loggamma) -> str:
         return self._special("loggamma", *call.args)  # gammaln is that of the absolute value
 
+    # SymPy would write these three in exponentials, whose constants it splits off and overflows.
+    def _print_sech(self, call: sympy.sech) -> str:
+        return f"(1 / numpy.cosh({self._print(call.args[0])}))"
+
+    def _print_csch(self, call: sympy.csch) -> str:
+        return f"(1 / numpy.sinh({self._print(call.args[0])}))"
+
+    def _print_coth(self, call: sympy.coth) -> str:
+        return f"(1 / numpy.tanh({self._print(call.args[0])}))"
+
+    def _print_erfcinv(self, call: sympy.erfcinv) -> str:
+        return self._special("erfcinv", *call.args)
+
     def _print_Ci(self, call: sympy.Ci) -> str:
         where = self._print(call.args[0])  # SciPy's drops the imaginary part below 0
         both = self._special("sici", *call.args)
@@ -192,7 +234,7 @@ def as_python(arguments: Sequence[sympy.Symbol], results: Sequence[sympy.Expr]) 
     try:
         return sympy.lambdify(
             arguments,
-            [_without_extremes(result) for result in results],
+            [_guarded(result) for result in results],
             # The printer imports the names that it uses. All of SciPy takes longer than a solve.
             modules=[_NAMES | {"special": printer.special}],
             printer=printer,

@@ -37,7 +37,8 @@ class IllPosedWarning(UserWarning):
 
 class AccuracyWarning(UserWarning):
     """The default method has the cost, or the start of a chaotic trajectory, but not all states to
-    its tolerance. `solution` is what it returns, for where warnings are raised."""
+    its tolerance; or a value that "midpoint" uses rings. `solution` is what is returned, for
+    where warnings are raised."""
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)

@@ -2,7 +2,6 @@
 
 import math
 
-import mpmath
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +11,6 @@ from hypothesis import strategies as st
 from sympy.physics import units
 
 import pyfracvar as fv
-from pyfracvar.compiler.evaluator import evaluator
-from pyfracvar.model.numeric import numeric
 
 t, a = fv.t, sympy.Symbol("a")
 x, u = fv.functions("x u")
@@ -43,32 +40,6 @@ def test_a_split_exponential_in_an_index_and_of_an_unknown():
     assert solution(sympy.exp(0.5 * (x - 2000)), 1) == pytest.approx(1.5, rel=1e-7)
 
 
-SAME_NAMES = """exp log sin cos tan cot sec csc asin acos atan sinh cosh tanh coth sech csch asinh
-acosh atanh erf erfc erfi gamma loggamma factorial digamma zeta airyai airybi fresnels fresnelc
-sinc harmonic rf ff binomial beta besselj bessely besseli besselk hermite"""
-FUNCTIONS = {name: getattr(mpmath, name) for name in SAME_NAMES.split()} | {
-    "Ci": mpmath.ci,
-    "Si": mpmath.si,
-    "Ei": mpmath.ei,
-    "LambertW": mpmath.lambertw,
-    "uppergamma": mpmath.gammainc,
-    "lowergamma": lambda order, z: mpmath.gammainc(order, 0, z),
-}
-WITH_ORDER = "rf ff binomial beta besselj bessely besseli besselk hermite uppergamma lowergamma"
-
-
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_each_function_has_the_value_of_mpmath_or_none_where_that_is_not_real(name):
-    symbols = sympy.symbols("p q", real=True)[: 1 + (name in WITH_ORDER.split())]
-    points = np.random.default_rng(0).uniform(-3, 3, (len(symbols), 16))
-    exact = np.array([complex(FUNCTIONS[name](*point)) for point in points.T])
-    exact = np.where(abs(exact.imag) < 1e-14 * abs(exact), exact.real, np.nan)
-    for compile_ in (evaluator, numeric):
-        with np.errstate(all="ignore"):
-            (found,) = compile_(symbols, [getattr(sympy, name)(*symbols)])(*points)
-        np.testing.assert_allclose(found, exact, rtol=1e-10)
-
-
 def test_a_factorial_below_zero_a_long_integer_and_a_kronecker_delta():
     assert integral_of(sympy.factorial(a - 1), parameters={a: 0.8}) == pytest.approx(
         math.gamma(0.8)
@@ -90,6 +61,13 @@ def test_a_factorial_below_zero_a_long_integer_and_a_kronecker_delta():
         sympy.Derivative(sympy.Piecewise((0, t < 0.5), (1, True)), t),
         fv.RiemannLiouville(STEP, 1.5),
         fv.Caputo(STEP, 1),
+        sympy.SingularityFunction(t, 0.5, -1),
+        sympy.Derivative(sympy.SingularityFunction(t, 0.5, 0), t),
+        sympy.Derivative(sympy.floor(3 * t), t),
+        sympy.Derivative(x * sympy.ceiling(3 * t) / 9, t),
+        sympy.Derivative(sympy.Mod(t, 0.4), t),
+        sympy.Derivative(abs(t - 0.3) / (t - 0.3), t),
+        sympy.Derivative(sympy.atan2(sympy.sin(4 * t), sympy.cos(4 * t)), t),
     ],
     ids=str,
 )
@@ -103,6 +81,9 @@ def test_an_impulse_is_refused(rate):
     [
         ((STEP * (t - 0.5)).diff(t), 0.5),
         (sympy.Derivative(abs(t - 0.3), t), 0.4),
+        (sympy.Derivative(abs(sympy.Mod(t, 0.3) - 0.15), t), -0.1),
+        (sympy.Derivative(sympy.SingularityFunction(t, 0.25, 1), t), 0.75),
+        (STEP * (t - 0.5) ** 1.5, 0.5**2.5 / 2.5),
         (fv.Caputo(STEP, 0.5), 0.5**0.5 / math.gamma(1.5)),
     ],
     ids=str,
@@ -126,6 +107,16 @@ def test_the_end_value_after_an_unresolved_layer(rate):
     assert fv.solve(problem, fv.Direct(1000, "midpoint"))[x][-1] == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.parametrize("where", [x, fv.at(x, 0.5)], ids=str)
+def test_a_cost_that_uses_a_ringing_value_warns(where):
+    problem = fv.Problem(
+        interval=(0, 1), dynamics={x.diff(t): 1e7 * (1 - x)}, initial={x: 0}, terminal_cost=where
+    )
+    with pytest.warns(fv.AccuracyWarning, match="nodes beside it give (1.000|0.999).*'gl'"):
+        fv.solve(problem, fv.Direct(1000, "midpoint"))
+    assert fv.solve(problem, fv.Direct(1000)).cost == pytest.approx(1)
+
+
 @pytest.mark.parametrize("method", [None, fv.Direct(2000, "midpoint")])
 @pytest.mark.parametrize(
     "keywords",
@@ -140,6 +131,36 @@ def test_a_control_rests_in_the_kink_of_its_cost(keywords, method):
     problem = fv.Problem(interval=(0, 1), dynamics={x.diff(t): u}, initial={x: 0}, **keywords)
     solution = fv.solve(problem, method)
     assert (abs(solution.cost), solution[x][-1]) == pytest.approx((1 / 12, 1 / 4), abs=2e-6)
+
+
+@pytest.mark.parametrize(
+    "fuel",
+    [
+        sympy.sqrt(u**2),
+        u * sympy.sign(u),
+        sympy.Piecewise((u, u > 0), (-u, True)),
+        sympy.Piecewise((abs(u), abs(u) <= 1), (2 * abs(u) - 1, True)),
+        sympy.Max(abs(u), 2 * abs(u) - 1),
+    ],
+    ids=str,
+)
+def test_each_way_to_write_fuel(fuel):
+    # Full thrust for a time s at each end, and coasting between: s (3 − s) = 1.
+    problem = fv.Problem(
+        interval=(0, 3),
+        lagrangian=fuel,
+        dynamics={x.diff(t, 2): u},
+        initial={x: 0, x.diff(t): 0},
+        final={x: 1, x.diff(t): 0},
+        bounds={u: (-1, 1)},
+    )
+    assert fv.solve(problem).cost == pytest.approx(3 - 5**0.5, abs=1e-6)
+
+
+def test_pieces_that_are_not_the_largest_stay_pieces():
+    huber = sympy.Piecewise((u**2 / 2, abs(u) <= 1), (abs(u) - 0.5, True))
+    problem = fv.Problem(interval=(0, 1), lagrangian=huber + u**2 / 2 - 4 * u)
+    assert fv.solve(problem).cost == pytest.approx(2.5 + 4.5 - 12)
 
 
 def test_a_limit_on_fuel():
@@ -170,6 +191,8 @@ class Length(float):
         (lambda: integral_of(2 * units.meter), "unit meter"),
         (lambda: integral_of(a, parameters={a: Length(2)}), "unit meter"),
         (lambda: fv.derivative([0, 1], Length(2), 0.5), "unit meter"),
+        (lambda: fv.mittag_leffler(Length(2), 0.5), "unit meter"),
+        (lambda: fv.solve(fv.gallery.example_1().problem)(x, Length(0.5)), "unit meter"),
         (lambda: fv.Direct(np.linspace(0, 1, 3)), "number of steps"),
         (lambda: integral_of(sympy.Float("1e400") * t), "past the largest float"),
         (

@@ -84,6 +84,11 @@ def test_mittag_leffler_beside_poles_and_special_cases(arguments):
     assert fv.mittag_leffler(*arguments) == pytest.approx(series(*arguments).real, rel=1e-11)
 
 
+def test_mittag_leffler_says_when_the_rounding_of_its_order_decides():
+    with pytest.warns(RuntimeWarning, match="last digits of its arguments"):
+        fv.mittag_leffler(-150, 1 + 2e-16, -8)
+
+
 def test_mittag_leffler_says_when_its_phase_is_lost():
     with pytest.warns(RuntimeWarning, match="fewer than seven digits"):
         fv.mittag_leffler(-1e24, 2)

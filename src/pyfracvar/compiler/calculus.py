@@ -1,6 +1,6 @@
 """Derivatives of real formulas that stay finite wherever the true ones are."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import sympy
@@ -28,6 +28,18 @@ class _Sign(sympy.Function):
         return sympy.S.Zero
 
 
+class _Floor(_Sign):
+    pass
+
+
+_BY_FLOOR: dict[type, Callable[..., sympy.Expr]] = {
+    sympy.floor: _Floor,
+    sympy.ceiling: lambda value: -_Floor(-value),
+    sympy.frac: lambda value: value - _Floor(value),
+    sympy.Mod: lambda value, period: value - period * _Floor(value / period),
+}
+
+
 def _divides(part: sympy.Basic) -> bool:
     return part.is_Pow and not part.exp.is_Integer and (part.base.is_Mul or not part.exp.is_number)
 
@@ -35,12 +47,14 @@ def _divides(part: sympy.Basic) -> bool:
 def for_calculus(term: sympy.Expr) -> sympy.Expr:
     """The term in functions that differentiate as real ones; `plain` takes the result back."""
     term = term.replace(sympy.Abs, _Abs).replace(sympy.sign, _Sign)
+    term = term.replace(lambda e: type(e) in _BY_FLOOR, lambda e: _BY_FLOOR[type(e)](*e.args))
     return term.replace(_divides, lambda e: _Power(*e.args))
 
 
 def plain(derivative: sympy.Expr) -> sympy.Expr:
     """In SymPy's own functions, and without spikes: a formula that jumps was refused earlier."""
-    for own, usual in ((_Power, sympy.Pow), (_Abs, sympy.Abs), (_Sign, sympy.sign)):
+    pairs = (_Power, sympy.Pow), (_Abs, sympy.Abs), (_Floor, sympy.floor), (_Sign, sympy.sign)
+    for own, usual in pairs:
         derivative = derivative.replace(own, partial(usual, evaluate=usual is sympy.Pow))
     return without_spikes(derivative)
 

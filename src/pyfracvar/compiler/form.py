@@ -19,7 +19,7 @@ import sympy
 
 from pyfracvar.compiler.laws import DelayLaw, Law
 from pyfracvar.model.frame import ClockFrame, Frame
-from pyfracvar.model.orders import rounded
+from pyfracvar.operators.arguments import rounded
 from pyfracvar.operators.kernels import Kernel
 
 

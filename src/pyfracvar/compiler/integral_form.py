@@ -206,7 +206,7 @@ class _Assembly:
         """An integrand that is kept low (`sense` 1) or high (−1), lifted. Where an optimum may rest
         in a kink, the largest of some formulas becomes a variable that is at least each of them."""
         lifter = self.lifter
-        if not (sense and integrand.has(sympy.Abs, sympy.Max, sympy.Min)):
+        if not sense:
             return lifter.lift(integrand)
         terms = []
         for term in sympy.Add.make_args(integrand):

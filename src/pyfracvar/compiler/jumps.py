@@ -5,7 +5,7 @@ point that is no optimum. Nor does any node see an impulse. A switch with no jum
 Heaviside(x) x², does no harm.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import sympy
@@ -21,6 +21,7 @@ from pyfracvar.model.products import expanded
 from pyfracvar.model.symbols import At, Operator, quantities
 
 _SIZES = np.geomspace(1.1e-12, 1.1e12, 385)
+_STEPS = sympy.Piecewise, sympy.Heaviside, sympy.sign, sympy.SingularityFunction
 _LINES = 4  # along each unknown, with the others at random values
 
 
@@ -36,10 +37,10 @@ def check_continuity(problem: Problem, moving: Sequence[sympy.Symbol]) -> None:
     for delay in problem.delays:
         if sympy.Tuple(delay.time, *problem.interval).has(*moving):
             _check_end_of_history(problem, delay)
-    if not problem.atoms(sympy.Piecewise, sympy.Heaviside, sympy.sign):
+    if not problem.atoms(*_STEPS):
         return
     for expression in _integrated(problem):
-        if not expression.has(sympy.Piecewise, sympy.Heaviside, sympy.sign):
+        if not expression.has(*_STEPS):
             continue
         for where, value in _jumps(problem, expanded(expression), moving):
             remedy = "Newton's method cannot see that; smooth"
@@ -70,7 +71,7 @@ def check_differentiable(problem: Problem, quantity: sympy.Expr, count: int) -> 
         return
     operand, (a, b) = expanded(quantity.args[0]), problem.ends
     for k in range(count):
-        for where, value in _jumps(problem, operand, [problem.time]):
+        for where, value in _jumps(problem, operand, [problem.time], _hidden_switches):
             if where != problem.time or min(value - a, abs(b - value)) > 1e-12 * (b - a):
                 raise ProblemError(
                     f"{quantity} holds an impulse, since {f'derivative {k} of ' * (k > 0)}what it "
@@ -82,8 +83,13 @@ def check_differentiable(problem: Problem, quantity: sympy.Expr, count: int) -> 
 
 def check_impulses(problem: Problem) -> None:
     """One whose factor is 0 does no harm: SymPy leaves those in the derivative of a kink."""
-    for impulse in problem.atoms(sympy.DiracDelta):
-        argument, order = (*impulse.args, 0)[:2]
+    for impulse in problem.atoms(sympy.DiracDelta, sympy.SingularityFunction):
+        if isinstance(impulse, sympy.DiracDelta):
+            argument, order = (*impulse.args, 0)[:2]
+        else:
+            argument, order = impulse.args[0] - impulse.args[1], -1 - impulse.args[2]
+            if not order.is_nonnegative:
+                continue
         step = {impulse: sympy.Heaviside(argument) / argument**order}
         for expression in _integrated(problem):
             added = plain(expression.xreplace(step)) - plain(expression)
@@ -106,22 +112,39 @@ def _check_end_of_history(problem: Problem, delay: At) -> None:
     for expression in map(expanded, problem.running_expressions()):
         if expression.xreplace({delay: (value := sympy.Dummy())}).diff(value, 3) != 0:
             raise ProblemError(
-                f"{delay} may jump where its history ends, and {expression} is not linear in it, "
-                "so its lag has no derivative here; let the history end at the initial value, or "
-                "compare several lags with fv.sweep"
+                f"{delay} may jump where its history ends, and {expression} is more than "
+                "quadratic in it, so its lag has no derivative here; let the history end at the "
+                "initial value, or compare several lags with fv.sweep"
             )
 
 
+def _switches(formula: sympy.Expr) -> list[sympy.Expr]:
+    """Expressions whose sign changes wherever one of `_STEPS` may jump."""
+    switches = [step.args[0] for step in formula.atoms(sympy.Heaviside, sympy.sign)]
+    pairs = formula.atoms(sympy.Rel, sympy.SingularityFunction)
+    return switches + [pair.args[0] - pair.args[1] for pair in pairs]
+
+
+def _hidden_switches(formula: sympy.Expr) -> list[sympy.Expr]:
+    """Also for the jumps that SymPy's derivative passes over, as in floor(t) and |t| / t."""
+    counted = [part.args[0] for part in formula.atoms(sympy.floor, sympy.ceiling, sympy.frac)]
+    counted += [part.args[0] / part.args[1] for part in formula.atoms(sympy.Mod)]
+    signs = [part.args[0] for part in formula.atoms(sympy.Abs, sympy.atan2, sympy.acot)]
+    signs += [sympy.denom(part.args[0]) for part in formula.atoms(sympy.atan)]
+    return [*_switches(formula), *signs, *(sympy.sin(sympy.pi * count) for count in counted)]
+
+
 def _jumps(
-    problem: Problem, expression: sympy.Expr, moving: Sequence[sympy.Symbol]
+    problem: Problem,
+    expression: sympy.Expr,
+    moving: Sequence[sympy.Symbol],
+    switches_of: Callable[[sympy.Expr], list[sympy.Expr]] = _switches,
 ) -> Iterator[tuple[sympy.Expr, float]]:
     """Quantities, or the time, with values at which there is a jump that moves."""
     names = {quantity: sympy.Dummy(real=True) for quantity in quantities(expression)}
     names[problem.time] = sympy.Dummy(real=True)
     formula, symbols = expression.xreplace(names), list(names.values())
-    switches = [step.args[0] for step in formula.atoms(sympy.Heaviside, sympy.sign)]
-    switches += [test.lhs - test.rhs for test in formula.atoms(sympy.Rel)]
-    switches.sort(key=sympy.default_sort_key)
+    switches = sorted(switches_of(formula), key=sympy.default_sort_key)
     (a, b), free, formula = problem.ends, problem.free_time, problem.substitute(formula)
     stretches = free or problem.time in moving or sympy.Tuple(*problem.interval).has(*moving)
     generator = np.random.default_rng(0)

@@ -1,5 +1,7 @@
 """Finding the convex kinks of a cost, in which an optimal control rests for whole arcs."""
 
+from itertools import combinations, product
+
 import numpy as np
 import sympy
 
@@ -8,23 +10,19 @@ from pyfracvar.model.orders import highest_derivatives
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.symbols import quantities
 
+_PIECEWISE = sympy.Piecewise, sympy.sign, sympy.Heaviside
+_MOST_BRANCHES = 16  # each becomes an inequality
+
 
 def convex_kink(
     problem: Problem, term: sympy.Expr, sense: int
 ) -> tuple[sympy.Expr, list[sympy.Expr]] | None:
     """A factor and branches with term = factor · max(branches), if `sense` times the factor is
     positive and a branch holds a control or a derivative."""
-    factor, kink = term.as_independent(*problem.functions, as_Add=False)
-    if isinstance(kink, sympy.Abs):
-        branches = [kink.args[0], -kink.args[0]]
-        if _keeps_its_sign(problem, kink.args[0]):
-            return None
-    elif isinstance(kink, sympy.Max):
-        branches = list(kink.args)
-    elif isinstance(kink, sympy.Min):
-        factor, branches = -factor, [-branch for branch in kink.args]
-    else:
+    parts = sympy.Mul.make_args(term)
+    if not (term.has(sympy.Abs, sympy.Max, sympy.Min, *_PIECEWISE) or any(map(_is_norm, parts))):
         return None
+    factor, kink = term.as_independent(*problem.functions, as_Add=False)
     states = {function for function, top in highest_derivatives(problem).items() if top.count}
     if states.issuperset(quantities(kink)) or factor.has(*problem.unknown_constants):
         return None
@@ -32,7 +30,61 @@ def convex_kink(
         (sizes,) = numeric([problem.time], [problem.substitute(factor)])(
             np.linspace(*problem.ends, 257)[1:-1]
         )
-    return (factor, branches) if np.all(sense * sizes > 0) else None
+    for sign in (1, -1):
+        if np.all(sense * sign * sizes > 0) and len(found := _branches(problem, sign * kink)) > 1:
+            return sign * factor, found
+    return None
+
+
+def _is_norm(part: sympy.Expr) -> bool:
+    """Whether it is the root of a square."""
+    is_root = part.is_Pow and part.exp.is_Number and float(part.exp) == 0.5
+    return is_root and part.base.is_Pow and part.base.exp == 2
+
+
+def _branches(problem: Problem, formula: sympy.Expr) -> list[sympy.Expr]:
+    """Formulas whose largest is this one, with as few of its kinks left in them as can be."""
+    scale, inner = formula.as_coeff_Mul()
+    if _is_norm(inner):
+        inner = sympy.Abs(inner.base.base, evaluate=False)
+    if isinstance(inner, sympy.Abs) and scale > 0:
+        if _keeps_its_sign(problem, inner.args[0]):
+            return [formula]
+        return [scale * inner.args[0], -scale * inner.args[0]]
+    if isinstance(inner, sympy.Max if scale > 0 else sympy.Min):
+        found = [branch for part in inner.args for branch in _branches(problem, scale * part)]
+    elif inner.is_Add:
+        choices = [_branches(problem, scale * part) for part in inner.args]
+        if np.prod([float(len(choice)) for choice in choices]) > _MOST_BRANCHES:
+            return [formula]
+        found = [sympy.Add(*parts) for parts in product(*choices)]
+    else:
+        found = _pieces(formula) if inner.has(*_PIECEWISE) else [formula]
+    return list(dict.fromkeys(found))
+
+
+def _pieces(formula: sympy.Expr) -> list[sympy.Expr]:
+    """Those of a piecewise polynomial in one quantity, if it is everywhere the largest of them."""
+    if len(held := quantities(formula)) != 1:
+        return [formula]
+    value = sympy.Dummy(real=True)
+    whole = sympy.piecewise_fold(formula.xreplace({held[0]: value}).rewrite(sympy.Piecewise))
+    if whole.free_symbols != {value} or not isinstance(whole, sympy.Piecewise):
+        return [formula]
+    pieces = list(dict.fromkeys(piece for piece, _ in whole.args))
+    gaps = [test.lhs - test.rhs for test in whole.atoms(sympy.Rel)]
+    if not all(part.is_polynomial(value) for part in pieces + gaps):
+        return [formula]
+    # Between these roots no condition changes, and no piece overtakes another.
+    gaps += [first - second for first, second in combinations(pieces, 2)]
+    roots = [np.roots([float(c) for c in sympy.Poly(gap, value).all_coeffs()]) for gap in gaps]
+    edges = np.unique(np.concatenate([[0.0], *roots]).real)
+    edges = np.r_[2 * edges[0] - 1, edges, 2 * edges[-1] + 1]
+    between = (edges[1:] + edges[:-1]) / 2
+    own, *each = np.broadcast_arrays(*numeric([value], [whole, *pieces])(between))
+    if not np.allclose(own, np.max(each, axis=0), rtol=1e-12, atol=0):
+        return [formula]
+    return [pieces[k].xreplace({value: held[0]}) for k in np.unique(np.argmax(each, axis=0))]
 
 
 def _keeps_its_sign(problem: Problem, function: sympy.Expr) -> bool:

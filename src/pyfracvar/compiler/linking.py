@@ -11,8 +11,8 @@ from pyfracvar.compiler.registry import Registry, SymbolicLink
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.frame import Frame
 from pyfracvar.model.memory import LAPLACE
-from pyfracvar.model.orders import rounded
 from pyfracvar.model.problem import Problem
+from pyfracvar.operators.arguments import rounded
 
 
 class Step(NamedTuple):

@@ -75,11 +75,16 @@ class Model:
         return set(self.form.scalars) - set(self.form.parameters.values())
 
     @cached_property
-    def far_scalars(self) -> list[tuple[Link, float, int]]:
-        """The link, the distance from its terminal and the row of each that is a link's value."""
+    def link_values(self) -> list[tuple[Link, float, sympy.Expr]]:
+        """The values of links that the problem uses, each with its distance from the terminal."""
         links = self.form.links
-        values = [(link, 1.0, link.far) for link in links]
-        values += [(links[point.link], point.reach, point.value) for point in self.form.points]
+        values = [(link, 1.0, link.far) for link in links if link.far is not None]
+        return values + [(links[p.link], p.reach, p.value) for p in self.form.points]
+
+    @cached_property
+    def far_scalars(self) -> list[tuple[Link, float, int]]:
+        """Those of them that are unknown, with their rows in place of the values."""
+        values = self.link_values
         return [(link, reach, self.rows[v]) for link, reach, v in values if v in self.value_scalars]
 
     @cached_property

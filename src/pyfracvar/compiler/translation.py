@@ -9,7 +9,7 @@ import numpy as np
 import sympy
 
 from pyfracvar._caches import cached_property
-from pyfracvar._printer import as_double, exponent_of, real_or_nan
+from pyfracvar._printer import as_double, exponent_of, real_or_nan, switched_on
 from pyfracvar.compiler.graph import Graph
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.numeric import numeric
@@ -77,6 +77,8 @@ class Translator:
         graph, kind = self.graph, type(part)
         if joined := exponent_of(part):
             return graph.multiply(graph.apply("exp", self(joined[0])), self(joined[1]))
+        if (pieces := switched_on(part)) is not None:
+            return self(pieces)
         if part.is_Add or part.is_Mul:
             known = [term for term in part.args if not self.holds_unknown(term)]
             terms = [self(part.func._from_args(known))] if known else []

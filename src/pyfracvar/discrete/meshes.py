@@ -158,6 +158,17 @@ class EqualSteps:
     def _joined_places(self) -> Array:
         return np.r_[0.0, self.places()[0], [1.0][self.touches_end :]]
 
+    def steady_end(self, value: float, output: Array, source: Array) -> float:
+        """A link's `value` at the edge after its last node. After an unresolved jump or layer its
+        source rings: the output at the nodes is right then, and is extrapolated instead."""
+        if output.size < 5:
+            return value
+        third, before, last = output[-3:]
+        turns, straight = np.sign(np.diff(source[-4:])), last + (last - before) / 2
+        rings = (turns[1:] * turns[:-1] < 0).all()
+        is_far_off = abs(value - straight) > 2 * abs(last - 2 * before + third)
+        return float(straight) if rings and is_far_off else value
+
     def joined(self, trace: Traced) -> Array:
         """The values at the nodes, with those at the ends."""
         inner, start, end = trace
@@ -280,6 +291,12 @@ class GradedCells:
         for at_end, entry in ((tau == 0, 0), (sigma == 0, self.nodes + 1)):
             entries[at_end], weights[at_end] = entry, 1 / points
         return entries, weights
+
+    def steady_end(self, value: float, output: Array, source: Array) -> float:
+        """The last polynomial's own end, if `value` is further from it than its tail explains."""
+        terms = self.cells.coefficients(output[-self.points :])[0] * at_edges(self.points)[1]
+        end, tail = terms.sum(), np.abs(terms[-2:]).sum()
+        return float(end) if abs(value - end) > 100 * tail + 1e-12 * abs(end) else value
 
     def joined(self, trace: Traced) -> Array:
         inner, start, end = trace

@@ -85,7 +85,12 @@ def _better(
 
 def _stable_run(on: Transcription, start: Start, target: Target, monitor: Monitor) -> Outcome:
     """Sweeps over unstable dynamics give numbers that look converged, and are not."""
-    outcome = run(on, start, target, monitor)
+    try:
+        outcome = run(on, start, target, monitor)
+    except Failure as failure:
+        if not on.growth() > MOST_GROWTH:
+            raise
+        outcome = failure.outcome
     if (growth := on.growth()) > MOST_GROWTH:
         reason = (
             f"the dynamics amplify a change of the controls by {growth:.0e}, too much for the "

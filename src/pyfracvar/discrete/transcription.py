@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import sympy
-from numpy.polynomial import legendre
 
 from pyfracvar._arrays import Array
 from pyfracvar._caches import cached_property, formula_cache
@@ -17,7 +16,6 @@ from pyfracvar.discrete.meshes import GradedCells, Mesh
 from pyfracvar.discrete.reduction import reduction, uses_sweeps
 from pyfracvar.discrete.roughness import Roughness
 from pyfracvar.model.frame import Frame
-from pyfracvar.operators.cells import gauss
 from pyfracvar.optimize.program import Program
 from pyfracvar.optimize.reduced import ReducedMatrix, Reduction
 from pyfracvar.optimize.scaling import Scale
@@ -212,23 +210,12 @@ class Transcription:
         return given
 
     def _shown_far_value(self, link: Link, z: Array) -> float:
-        """After an unresolved jump or layer, a derivative rings: the values at the nodes are right
-        then, and those at the edges are not."""
-        value, mesh = self.far_value(link, z), self.mesh
-        if mesh.nodes < 5 or link.far is not None:
+        """The one that the cost and conditions used, if they did; else one that does not ring."""
+        value, way = self.far_value(link, z), 1 if link.forward else -1
+        if link.far is not None:
             return value
-        if mesh.points > 1:
-            own = self.row(z, link.output)[:: -1 if link.forward else 1][: mesh.points]
-            series = legendre.legfit(2 * gauss(mesh.points)[0] - 1, own, mesh.points - 1)
-            end, tail = legendre.legval(-1, series), np.abs(series[-2:]).sum()
-            return float(end) if abs(value - end) > 100 * tail + 1e-12 * abs(end) else value
-        inward = slice(None, None, -1 if link.forward else 1)
-        last, before, third = self.row(z, link.output)[inward][:3]
-        turns = np.sign(np.diff(self.row(z, link.source)[inward][:4]))
-        straight = last + (last - before) / 2
-        rings = (turns[1:] * turns[:-1] < 0).all()
-        is_far_off = abs(value - straight) > 2 * abs(last - 2 * before + third)
-        return float(straight) if rings and is_far_off else value
+        output, source = (self.row(z, row)[::way] for row in (link.output, link.source))
+        return self.mesh.steady_end(value, output, source)
 
     def transfer(self, other: "Transcription", z: Array) -> Array:
         """A vector of the same problem on another mesh, interpolated to this one."""

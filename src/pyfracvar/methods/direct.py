@@ -2,6 +2,7 @@
 
 import math
 import operator
+import warnings
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -18,10 +19,11 @@ from pyfracvar.discrete.reduction import check_sweeps, uses_sweeps
 from pyfracvar.discrete.run import run_from_any
 from pyfracvar.discrete.start import Start, continuations, starts
 from pyfracvar.discrete.transcription import Transcription
-from pyfracvar.errors import ProblemError
+from pyfracvar.errors import AccuracyWarning, ProblemError
 from pyfracvar.methods.direct_estimate import Solved, extrapolated_error
 from pyfracvar.methods.progress import monitoring
 from pyfracvar.methods.reporting import so_far, to_error, to_solution
+from pyfracvar.methods.ringing import ringing_words
 from pyfracvar.model.problem import Problem
 from pyfracvar.optimize.central_path import Target
 from pyfracvar.optimize.iterate import Failure, Monitor
@@ -97,7 +99,11 @@ class Direct:
                     to_solution(*solved[-1], stats) if solved else so_far(monitor, stats)
                 )
                 raise
-            return to_solution(*solved[-1], _stats(monitor), error)
+            on, outcome = solved[-1]
+            solution = to_solution(on, outcome, _stats(monitor), error)
+        if self.scheme == "midpoint" and (words := ringing_words(on, outcome.z)):
+            warnings.warn(AccuracyWarning(words, solution), stacklevel=4)
+        return solution
 
     def _refine(
         self, model: Model, sizes: list[int], guess: Any, monitor: Monitor, solved: list[Solved]

@@ -73,7 +73,7 @@ def solve(
     -----
     AccuracyWarning
         If no method is named, and chaos or a chattering or singular control keeps the states
-        uncertain.
+        uncertain; or if the cost or a condition uses a value that rings under "midpoint".
     JumpWarning
         If a derivative with a bounded kernel makes a function jump from its initial value.
     IllPosedWarning

@@ -12,7 +12,7 @@ from pyfracvar.model.columns import shape_words
 from pyfracvar.model.counts import check_counts, listing
 from pyfracvar.model.numeric import numeric
 from pyfracvar.model.operator_checks import check_delays, check_operators
-from pyfracvar.model.orders import nominal_order, rounded
+from pyfracvar.model.orders import nominal_order
 from pyfracvar.model.sampled import Sampled
 from pyfracvar.model.statement import Statement, sides, values_of
 from pyfracvar.model.symbols import (
@@ -27,6 +27,7 @@ from pyfracvar.model.symbols import (
     unknowns,
 )
 from pyfracvar.model.unknown_orders import limits as parameter_limits
+from pyfracvar.operators.arguments import rounded
 
 
 def time_symbol(problem: Statement) -> sympy.Symbol:

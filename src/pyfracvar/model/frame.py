@@ -13,9 +13,9 @@ from pyfracvar._arrays import Array
 from pyfracvar._caches import cached_property
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.numeric import numeric
-from pyfracvar.model.orders import rounded
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.symbols import FractionalOperator, Operator
+from pyfracvar.operators.arguments import rounded
 
 
 @dataclass(frozen=True)

@@ -14,14 +14,10 @@ from pyfracvar.model.memory import LAPLACE, MemoryOperator, leading_order
 from pyfracvar.model.numeric import numeric
 from pyfracvar.model.statement import Statement
 from pyfracvar.model.symbols import At, Caputo, FractionalOperator, Operator, quantities, unknowns
+from pyfracvar.operators.arguments import rounded
 
 # A derivative that is higher than the varying one is singular, and a lower one needs many modes.
 _ABOVE, _BELOW = 0.3, 0.4
-
-
-def rounded(order: float) -> float:
-    """An order without the rounding of sums such as 0.7 + 0.3."""
-    return float(f"{order:.13g}")
 
 
 @dataclass(frozen=True)

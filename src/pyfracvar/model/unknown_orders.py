@@ -12,9 +12,9 @@ import sympy
 
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.memory import AtanganaBaleanu, CaputoFabrizio
-from pyfracvar.model.orders import rounded
 from pyfracvar.model.statement import Free, Statement
 from pyfracvar.model.symbols import FractionalOperator, Operator
+from pyfracvar.operators.arguments import rounded
 
 _BESIDE = 1e-9
 _LEAST_LAG = 1e-3  # of its guess

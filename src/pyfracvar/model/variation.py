@@ -8,7 +8,6 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from pyfracvar.errors import ProblemError
-from pyfracvar.model.orders import rounded
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.symbols import (
     Caputo,
@@ -20,6 +19,7 @@ from pyfracvar.model.symbols import (
     quantities,
     unknowns,
 )
+from pyfracvar.operators.arguments import rounded
 
 
 def fresh_name(stem: str, problem: Problem, taken: Iterable[str] = ()) -> str:

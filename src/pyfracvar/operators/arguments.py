@@ -55,6 +55,11 @@ def signed_order(value: Any) -> float:
     return order
 
 
+def rounded(order: float) -> float:
+    """An order without the rounding of sums such as 0.7 + 0.3."""
+    return float(f"{order:.13g}")
+
+
 def whole_number(value: Any, name: str, lowest: int = 0, highest: int = 2**50) -> int:
     """`value` as an int in the given range."""
     try:

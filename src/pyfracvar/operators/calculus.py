@@ -14,7 +14,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from pyfracvar._arrays import Array
 from pyfracvar.errors import ProblemError
-from pyfracvar.operators.arguments import check_choice, real_number, signed_order, whole_number
+from pyfracvar.operators.arguments import (
+    check_choice,
+    real_number,
+    rounded,
+    signed_order,
+    whole_number,
+)
 from pyfracvar.operators.grids import Grid, UnequalSteps, make_grid
 from pyfracvar.operators.rounding import check_steps, warn_of_rounding
 from pyfracvar.operators.samples import as_numbers, check_finite
@@ -196,7 +202,7 @@ def _positive_order(value: Any, opposite: str) -> float:
         remedy = f"; use fv.{opposite} with order {-order}" if order else ""
         raise ProblemError(f"order must be above 0, not {order}{remedy}")
     # As in a problem, an order that a sum of steps has left beside a whole number is that number.
-    return float(whole) if (whole := round(order)) and abs(order - whole) < 5e-13 else order
+    return whole if (whole := rounded(order)).is_integer() else order
 
 
 def _terminal_derivatives(given: Any, order: float, caputo: bool, side: str) -> NDArray[Any]:

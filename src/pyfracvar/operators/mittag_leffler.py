@@ -10,12 +10,12 @@ from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike, NDArray
 
 from pyfracvar.errors import ProblemError
-from pyfracvar.operators.arguments import real_number
+from pyfracvar.operators.arguments import real_number, refuse_units
 
 _LEAST_ALPHA, _LARGEST_ALPHA = 1e-3, 100.0
 _LARGEST_BETA = 50.0
 _LEAST_LIBRARY_BETA = -1.0  # pymittagleffler loses digits below
-_LARGEST_PHASE = 1e9  # a larger one is uncertain by 1e-7
+_LARGEST_PHASE = _MOST_CANCELLATION = 1e9  # more leaves an uncertainty of 1e-7
 
 
 def mittag_leffler(z: ArrayLike, alpha: float, beta: float = 1) -> Any:
@@ -34,6 +34,7 @@ def mittag_leffler(z: ArrayLike, alpha: float, beta: float = 1) -> Any:
         raise ProblemError(
             f"beta must be a number from {-_LARGEST_BETA:g} to {_LARGEST_BETA:g}, not {beta!r}"
         )
+    refuse_units(z, "z")
     given = np.asarray(z)
     if given.dtype.kind not in "biufc":
         raise ProblemError(f"z must hold real or complex numbers, not {given.dtype}")
@@ -89,12 +90,12 @@ def _warn_of_phase(z: NDArray[Any], alpha: float) -> None:
     noise = 1e-15 * np.abs(pole)
     matters = (np.abs(np.angle(z)) < alpha * np.pi) & (np.abs(pole.real) < 700 + noise)
     if (spoilt := matters & (np.abs(pole.imag) > _LARGEST_PHASE) & np.isfinite(pole)).any():
-        warnings.warn(
-            f"at z = {z[spoilt][0]:g} the Mittag-Leffler function oscillates so fast that fewer "
-            "than seven digits hold",
-            RuntimeWarning,
-            stacklevel=3,
-        )
+        _warn_of_digits(z[spoilt][0], "oscillates so fast", 4)
+
+
+def _warn_of_digits(z: complex, cause: str, stacklevel: int) -> None:
+    words = f"at z = {z:g} the Mittag-Leffler function {cause} that fewer than seven digits hold"
+    warnings.warn(words, RuntimeWarning, stacklevel)
 
 
 def _low_beta(z: NDArray[Any], alpha: float, beta: float) -> NDArray[Any]:
@@ -105,6 +106,9 @@ def _low_beta(z: NDArray[Any], alpha: float, beta: float) -> NDArray[Any]:
         factors = _factors(alpha, beta, math.ceil((130 - beta) / alpha) + 1)
         better = close[polyval(np.abs(z[close]), np.abs(factors)) < sizes[close]]
         values[better] = polyval(z[better], factors)
+        sizes[better] = polyval(np.abs(z[better]), np.abs(factors))
+    if (spoilt := sizes > _MOST_CANCELLATION * np.abs(values)).any():
+        _warn_of_digits(z[spoilt][0], "changes so much with the last digits of its arguments", 5)
     return values
 
 

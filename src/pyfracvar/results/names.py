@@ -11,9 +11,9 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from pyfracvar._caches import formula_cache
-from pyfracvar.model.orders import rounded
 from pyfracvar.model.points import with_points
 from pyfracvar.model.symbols import At, FractionalOperator, final_time, is_quantity, t
+from pyfracvar.operators.arguments import rounded
 
 
 def canonical(expression: sympy.Basic, parameters: Mapping[str, float]) -> sympy.Basic:

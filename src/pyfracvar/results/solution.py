@@ -18,6 +18,7 @@ from pyfracvar.model.problem import Problem
 from pyfracvar.model.products import parts
 from pyfracvar.model.sampled import Sampled
 from pyfracvar.model.symbols import At, as_expression, final_time, quantities, require_evaluated, t
+from pyfracvar.operators.arguments import refuse_units
 from pyfracvar.results import plotting, storage
 from pyfracvar.results.names import (
     canonical,
@@ -248,6 +249,7 @@ class Solution(Record, Tabular):
         return self.curves.at(name, row).reshape(shape)[()]
 
     def _times(self, times: ArrayLike) -> tuple[Array, tuple[int, ...]]:
+        refuse_units(times, "times")
         try:
             if np.asarray(times).dtype.kind not in "biufO":
                 raise TypeError

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import sympy
 
-from pyfracvar.model.orders import rounded
+from pyfracvar.operators.arguments import rounded
 
 SIGMA = sympy.Symbol("sigma", positive=True)
 

@@ -1,85 +1,39 @@
 """The first cells: an edge at each kink of the data, and no feature of the data between nodes."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import combinations, product
+from itertools import product
 
 import numpy as np
-import sympy
 
 from pyfracvar._arrays import Array
 from pyfracvar.compiler.model import Model
 from pyfracvar.discrete.meshes import EqualSteps, GradedCells
 from pyfracvar.discrete.transcription import Transcription
 from pyfracvar.errors import RoughDataError
+from pyfracvar.methods.spectral.data_features import MOST_KINKS, SAMPLES, rough_places, sample_count
 from pyfracvar.methods.spectral.partition import Partition
-from pyfracvar.model.frame import Frame
-from pyfracvar.model.numeric import numeric
-from pyfracvar.model.problem import Problem
-from pyfracvar.model.sampled import Sampled
 from pyfracvar.operators.cells import Cells
 
-MOST_KINKS = 200
-SAMPLES = 8192  # the data are searched on this many steps, or on as many as they have samples
 _MOST_CELLS = 600
 _GENERATIONS, _MOST_ECHOES = 6, 40
 _MISFIT = 0.01
 _END_LEVELS = 24
-_SWITCHING = (
-    *(sympy.Abs, sympy.sign, sympy.Heaviside, sympy.Rel, sympy.Max, sympy.Min),
-    *(sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod, Sampled),
-)
-
-
-def sample_count(problem: Problem) -> int:
-    """The length of the longest table of measured data."""
-    return max((call.args[0].times.size for call in problem.atoms(Sampled)), default=0)
-
-
-def _switches(part: sympy.Basic) -> Iterator[tuple[sympy.Expr, Array]]:
-    """Expressions, each with the values at which this part of a formula may not be smooth."""
-    args, zero, whole = part.args, np.zeros(1), np.arange(-1e4, 1e4)
-    if isinstance(part, sympy.Abs | sympy.sign | sympy.Heaviside):
-        yield args[0], zero
-    elif isinstance(part, sympy.Rel | sympy.Max | sympy.Min):
-        yield from ((first - second, zero) for first, second in combinations(args, 2))
-    elif isinstance(part, sympy.floor | sympy.ceiling | sympy.frac):
-        yield args[0], whole
-    elif isinstance(part, sympy.Mod):
-        yield args[0] / args[1], whole
-    elif isinstance(part, Sampled) and args[0].times.size <= MOST_KINKS:
-        yield args[2], args[0].times
-
-
-def _changes(label: Callable[[Array], Array], frame: Frame) -> Array:
-    """The places τ where a step function of time changes, by bisection."""
-    grid = np.linspace(0, 1, SAMPLES + 1)
-    values = np.broadcast_to(label(frame.times(grid, 1 - grid)), grid.shape)
-    steps = np.flatnonzero(values[1:] != values[:-1])
-    low, high = grid[steps], grid[steps + 1]
-    for _ in range(45 if steps.size else 0):
-        middle = (low + high) / 2
-        same = label(frame.times(middle, 1 - middle)) == values[steps]
-        low, high = np.where(same, middle, low), np.where(same, high, middle)
-    return high
-
-
-def _interval_of(edges: Array, function: Callable[..., list[Array]], times: Array) -> Array:
-    return edges.searchsorted(np.real(function(times)[0])).astype(float)
 
 
 def _kinks(model: Model) -> Array:
-    """The places τ in (0, 1) where the data switch from one formula to another."""
-    problem = model.problem
-    found = [np.zeros(0)]
-    for part in problem.atoms(*_SWITCHING):
-        for expression, edges in _switches(part):
-            if expression.has(problem.time) and not problem.is_unknown(expression):
-                expression = problem.substitute(expression)
-                label = partial(_interval_of, edges, numeric([problem.time], [expression]))
-                found.append(_changes(label, model.form.frame))
-    places = np.sort(np.concatenate(found))
-    return places[(np.diff(places, prepend=0.0) > 1e-12) & (places < 1 - 1e-12)]
+    """The places that get an edge. A march takes any number. An optimisation leaves too many to
+    refinement, which finds all but a narrow pulse."""
+    if model.problem.free_time:
+        return np.zeros(0)
+    kinks = _with_echoes(model, own := rough_places(model.problem, model.form.frame))
+    if model.is_simulation or kinks.size <= _MOST_CELLS:
+        return kinks
+    if (narrowest := np.diff(own).min(initial=1.0)) < 1 / SAMPLES:
+        raise RoughDataError(
+            f"the formulas in time switch {own.size} times, with pulses as narrow as "
+            f"{narrowest:.2g} of the interval, which is too many for Spectral; use fv.Direct with "
+            "steps well below that, or shorten the interval"
+        )
+    return kinks[:0]
 
 
 def _with_echoes(model: Model, kinks: Array) -> Array:
@@ -115,14 +69,19 @@ def _with_end_layers(model: Model, partition: Partition, varying: list[int]) -> 
     return partition.deepened(*levels)
 
 
+def _turns(values: Array) -> bool:
+    steps = np.diff(values)
+    return bool(
+        min(steps.clip(min=0).sum(), -steps.clip(max=0).sum()) > _MISFIT * np.abs(steps).sum()
+    )
+
+
 def first_cells(model: Model, points: int) -> Partition:
     """Bisects until the polynomials through the data follow them on a fine grid."""
-    kinks = np.zeros(0) if model.problem.free_time else _kinks(model)
-    kinks = _with_echoes(model, kinks)
+    kinks = _kinks(model)
     easy = model.is_simulation or (model.density.linear_equations and not model.form.bounds)
     graded = easy or any(link.order != 1 for link in model.form.links)
     graded &= not model.is_simulation  # its march grades as it goes
-    kinks = kinks if kinks.size <= _MOST_CELLS else kinks[:0]
     anchors = np.unique([round(model.form.place(point), 15) for point in model.form.points])
     kinks = kinks[np.abs(kinks[:, None] - anchors).min(axis=1, initial=1.0) > 1e-12]
     partition = Partition.between(
@@ -144,8 +103,10 @@ def first_cells(model: Model, points: int) -> Partition:
             given = grid.data[k]
             misfit = np.abs(cells.interpolate(data[k], *grid.mesh.places()) - given)
             spread = given.std() + np.abs(given - given.mean()) + 1e-11 * np.abs(given)
+            # Data that only rise or fall in an end cell may be singular, and grading sees to that.
+            for end in (0, cells.widths.size - 1):
+                misfit[owner == end] *= _turns(given[owner == end])
             unresolved[owner[misfit > _MISFIT * spread]] = 1
-        unresolved[[0, -1]] = False  # the data may be singular there, and grading sees to that
         if samples > MOST_KINKS and unresolved.sum() > 100:
             raise RoughDataError(
                 "the sampled data are too rough for the polynomials of Spectral; use "

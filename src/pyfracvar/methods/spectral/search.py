@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyfracvar._arrays import Array
-from pyfracvar.methods.spectral.first_cells import MOST_KINKS, first_cells, sample_count
+from pyfracvar.methods.spectral.data_features import MOST_KINKS, sample_count
+from pyfracvar.methods.spectral.first_cells import first_cells
 from pyfracvar.methods.spectral.indicators import (
     Indicators,
     cost_difference,

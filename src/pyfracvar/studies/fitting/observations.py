@@ -14,6 +14,7 @@ from pyfracvar.model.columns import elements
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.products import expanded
 from pyfracvar.model.symbols import as_expression, final_time, quantities
+from pyfracvar.operators.arguments import refuse_units
 
 _STEPS = sympy.Heaviside, sympy.sign, sympy.Rel, sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod
 _BYTES = 64  # for each observation and parameter, with all copies of the Jacobian
@@ -91,6 +92,7 @@ def read(problem: Problem, times: Any, data: Any, sigma: Any) -> Observations:
 
 
 def numbers(given: Any, what: str) -> Array:
+    refuse_units(given, what)
     try:
         if hasattr(given, "to_numpy") and hasattr(given, "isna"):  # pandas, with its own NaN
             kinds = np.atleast_1d(given.dtypes if hasattr(given, "dtypes") else given.dtype)

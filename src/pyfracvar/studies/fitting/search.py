@@ -15,7 +15,7 @@ from pyfracvar.discrete.meshes import EqualSteps, Mesh
 from pyfracvar.errors import ConvergenceError, NotFiniteError, ProblemError, RoughDataError
 from pyfracvar.methods.direct import Direct
 from pyfracvar.methods.reporting import to_error
-from pyfracvar.methods.spectral.first_cells import sample_count
+from pyfracvar.methods.spectral.data_features import sample_count
 from pyfracvar.methods.spectral.method import Spectral
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.unknown_orders import limits
