@@ -2,7 +2,6 @@
 
 import sys
 
-import matplotlib
 import numpy as np
 import pytest
 import sympy
@@ -23,11 +22,9 @@ def holding(times, values):
     return fv.Solution(SampledCurves(times, {"x(t)": values}), 0.0)
 
 
-def test_by_default_the_functions_go_on_a_new_figure(regulator):
-    matplotlib.use("agg")
+def test_given_axes_take_all_functions(regulator, ax):
     solution = fv.solve(regulator, fv.Direct(20))
-    ax = solution.plot()
-    ax.figure.canvas.draw()
+    solution.plot(ax=ax)
     for line, function in zip(ax.lines, (u, x), strict=True):
         np.testing.assert_array_equal(line.get_data(), (solution.t, solution[function]))
     assert [text.get_text() for text in ax.get_legend().texts] == [
@@ -35,7 +32,6 @@ def test_by_default_the_functions_go_on_a_new_figure(regulator):
         r"$x{\left(t \right)}$",
     ]
     assert ax.get_xlabel() == "$t$"
-    matplotlib.pyplot.close(ax.figure)
 
 
 def test_expressions_axes_and_style(regulator, ax, tmp_path):

@@ -18,6 +18,7 @@ from pyfracvar.errors import ConvergenceError, InfeasibleError, NotFiniteError, 
 from pyfracvar.model.arithmetic import total
 from pyfracvar.model.symbols import quantities, unknowns
 from pyfracvar.optimize.iterate import Failure, Monitor, Outcome
+from pyfracvar.results.limits import limits
 from pyfracvar.results.names import costate_name, curve_name, multiplier_name
 from pyfracvar.results.solution import Solution, attach, parameter_values
 
@@ -111,7 +112,7 @@ def to_solution(
             terms.setdefault(names[bound.source], []).append((bound.source.factor, dual))
     traces |= {name: partial(density, parts) for name, parts in terms.items()}
     solution = Solution(
-        reader.mesh.curves(reader.frame(z), traces),
+        reader.mesh.curves(frame := reader.frame(z), traces),
         outcome.cost,
         outcome.extremum if problem.has_cost else "undetermined",
         error_estimate,
@@ -119,6 +120,7 @@ def to_solution(
         values,
         problem.time.name,
         numbers,
+        limits(problem, values, frame.a, frame.b),
     )
     if problem.parameters:
         attach(solution, Discrete(reader, replace(outcome, waypoints=())))

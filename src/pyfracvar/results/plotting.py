@@ -1,6 +1,7 @@
-"""Pictures of a solution."""
+"""Curves and heat maps of a solution, on given axes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -13,19 +14,24 @@ from pyfracvar.model.columns import elements
 from pyfracvar.model.display import escaped
 from pyfracvar.model.symbols import as_expression
 from pyfracvar.results.curves import Curves
+from pyfracvar.results.record import Record
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
+MOST_LINES = 10  # as many as there are colours
 _COLUMNS = 2000  # more than a figure has pixels
 _EDGE = 1e-4  # a share of the interval that no figure resolves
+_MOST_PIXELS = 4_000_000  # of a heat map
+_MOST_TICKS = 12
+
+Line = tuple[Array, Array]  # times and values
 
 
 class Plottable(Protocol):
     """What a picture reads of a `Solution`."""
 
-    @property
-    def t(self) -> Array: ...
     @property
     def curves(self) -> Curves: ...
     @property
@@ -46,23 +52,70 @@ def listed(expressions: Sequence[Any]) -> list[Any]:
 def plot(
     solution: Plottable, expressions: Sequence[Any], ax: "Axes | None", style: dict[str, Any]
 ) -> "Axes":
-    chosen = [
-        as_expression(e, "an argument of plot") for e in listed(expressions)
-    ] or solution.functions
-    lines = [(label(expression), *_line(solution, expression)) for expression in chosen]
-    if ax is None:
-        ax = pyplot().subplots(layout="constrained")[1]
-    for words, times, values in lines:
-        limits = ax.dataLim.frozen()
-        options: dict[str, Any] = {"label": words, **style}
-        ax.plot(times, values, **options)
-        if (body := _without_poles(times, values)) is not None:
-            ax.dataLim.set(limits)
-            ax.update_datalim(np.column_stack([times[[0, -1]], body]))
-    ax.set_xlabel(label(sympy.Symbol(solution.time_name)))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend()
+    """On one pair of axes: a heat map for one long column, and otherwise lines."""
+    chosen = [as_expression(e, "an argument of plot") for e in listed(expressions)]
+    is_column = len(expressions) == 1 and not isinstance(expressions[0], list | tuple)
+    if is_column and len(chosen) > MOST_LINES:
+        ax = ax or pyplot().subplots(layout="constrained")[1]
+        draw_heat_map(
+            ax,
+            solution,
+            lambda times: np.array([_values(solution, each, times) for each in chosen]),
+            lambda row: label(chosen[row]),
+            alike=True,
+        )
+    else:
+        chosen = chosen or list(solution.functions)
+        lines = [line_of(solution.curves, partial(_values, solution, each)) for each in chosen]
+        ax = ax or pyplot().subplots(layout="constrained")[1]
+        for expression, line in zip(chosen, lines, strict=True):
+            draw_line(ax, line, {"label": label(expression)}, style)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend()
+    ax.set_xlabel(time_label(solution))
     return ax
+
+
+def draw_line(ax: "Axes", line: Line, defaults: dict[str, Any], style: dict[str, Any]) -> "Line2D":
+    """A pole at an end is drawn, but does not set the limits."""
+    before = ax.dataLim.frozen()
+    if "c" in style:  # Matplotlib refuses a colour under both of its names
+        defaults = {key: value for key, value in defaults.items() if key != "color"}
+    (drawn,) = ax.plot(*line, **defaults | style)
+    if (body := _without_poles(*line)) is not None:
+        ax.dataLim.set(before)
+        ax.update_datalim(np.column_stack([line[0][[0, -1]], body]))
+    return drawn
+
+
+def draw_heat_map(
+    ax: "Axes",
+    solution: "Plottable | Record",
+    rows_at: Callable[[Array], Array],
+    label_of: Callable[[int], str],
+    alike: bool,
+) -> None:
+    """Rows that are `alike`, as those of a column, share one scale unless most would vanish on it.
+    Others do only if none would."""
+    a, b = solution.curves.t[[0, -1]]
+    count = len(rows_at(np.array([a])))
+    edges = np.linspace(a, b, 1 + min(_COLUMNS // 4, _MOST_PIXELS // count))
+    values = np.ma.masked_invalid(rows_at((edges[1:] + edges[:-1]) / 2))
+    sizes = np.abs(values.filled(0.0)).max(axis=1)
+    own_scales = np.median(sizes) < sizes.max() / 100 if alike else sizes.min() < sizes.max() / 12
+    if own_scales:
+        values = values / np.where(sizes > 0, sizes, 1.0)[:, None]
+    top = float(np.abs(values.filled(0.0)).max())
+    signed = min(values.filled(0.0).max(), -values.filled(0.0).min()) > 0.05 * top
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {}
+    image = ax.imshow(
+        values, aspect="auto", origin="lower", extent=(a, b, -0.5, count - 0.5), **colours
+    )
+    image.set_interpolation("nearest" if count < _COLUMNS // 10 else "antialiased")
+    rows = np.unique(np.linspace(0, count - 1, 5 if alike else _MOST_TICKS).round().astype(int))
+    ax.set_yticks(rows, [label_of(row) for row in rows], fontsize="small")
+    bar = ax.inset_axes((1.02, 0, 0.03, 1))
+    ax.figure.colorbar(image, cax=bar, label="share of its largest" if own_scales else "")
 
 
 def pyplot() -> Any:
@@ -73,9 +126,9 @@ def pyplot() -> Any:
     return plt
 
 
-def label(expression: sympy.Expr) -> str:
+def label(expression: sympy.Expr, around: str = "%s") -> str:
     """LaTeX if Matplotlib's subset of it will do, and else plain text."""
-    formula = f"${sympy.latex(escaped(expression))}$"
+    formula = f"${around % sympy.latex(escaped(expression))}$"
     try:
         from matplotlib.mathtext import MathTextParser
 
@@ -85,17 +138,32 @@ def label(expression: sympy.Expr) -> str:
     return formula
 
 
-def _line(solution: Plottable, expression: sympy.Expr) -> tuple[Array, Array]:
-    """Points between few nodes, to show the curve's shape; or the envelope of many."""
-    times = solution.t
-    if times.size < _COLUMNS and not solution.curves.is_polygon:
-        times = np.union1d(times, np.linspace(times[0], times[-1], _COLUMNS // 2))
-        values = solution(expression, times)
-    else:
-        values = solution[expression]
+def time_label(solution: "Plottable | Record") -> str:
+    return label(sympy.Symbol(solution.time_name))
+
+
+def _values(solution: Plottable, expression: sympy.Expr, times: Array | None) -> Array:
+    values = solution[expression] if times is None else solution(expression, times)
     if np.iscomplexobj(values):
         raise ProblemError(f"{expression} is complex; plot sympy.re or sympy.im of it")
+    return values
+
+
+def line_of(curves: Curves, values_at: Callable[[Array | None], Array]) -> Line:
+    """Points between few nodes, to show the curve's shape; or the envelope of many. For None,
+    `values_at` gives the values at the nodes."""
+    times = curves.t
+    if times.size < _COLUMNS and not curves.is_polygon:
+        times = np.union1d(times, np.linspace(times[0], times[-1], _COLUMNS // 2))
+        values = values_at(times)
+    else:
+        values = np.broadcast_to(values_at(None), times.shape)
     return envelope(times, np.where(np.isfinite(values), values, np.nan))
+
+
+def visible_range(line: Line) -> tuple[float, float]:
+    finite = line[1][np.isfinite(line[1])]
+    return _without_poles(*line) or ((finite.min(), finite.max()) if finite.size else (0.0, 0.0))
 
 
 def envelope(times: Array, values: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from pyfracvar.results.curves import Curves
+from pyfracvar.results.limits import Limit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,3 +20,4 @@ class Record:
     parameters: Mapping[str, float] = field(default_factory=dict)
     time_name: str = "t"
     multipliers: Mapping[str, float] = field(default_factory=dict)
+    limits: tuple[Limit, ...] = ()  # a plain default, which older pickles fall back on

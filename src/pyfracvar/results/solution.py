@@ -19,7 +19,7 @@ from pyfracvar.model.products import parts
 from pyfracvar.model.sampled import Sampled
 from pyfracvar.model.symbols import At, as_expression, final_time, quantities, require_evaluated, t
 from pyfracvar.operators.arguments import refuse_units
-from pyfracvar.results import plotting, storage
+from pyfracvar.results import panels, plotting, storage
 from pyfracvar.results.names import (
     canonical,
     column_name,
@@ -195,6 +195,8 @@ class Solution(Record, Tabular):
         ax: the axes to draw on; by default those of a new figure.
         style: keywords of `Axes.plot`, such as `label` and `color`.
         """
+        if not expressions and ax is None:
+            return panels.plot_all(self, style)
         return plotting.plot(self, expressions, ax, style)
 
     def to_dataframe(self, *expressions: Any, times: ArrayLike | None = None) -> Any:

@@ -16,6 +16,7 @@ from pyfracvar.model.frame import Frame
 from pyfracvar.operators.cells import Cells
 from pyfracvar.results.archive import Archive, Damaged
 from pyfracvar.results.curves import CellCurves, Curves, SampledCurves
+from pyfracvar.results.limits import Limit
 from pyfracvar.results.record import Record
 
 FORMAT = "pyfracvar solution"
@@ -94,6 +95,7 @@ def _members(solution: Record) -> dict[str, Any]:
         "stats": solution.stats,
         "parameters": dict(solution.parameters),
         "multipliers": dict(solution.multipliers),
+        "limits": solution.limits,
         "time": solution.time_name,
         "curves": names,
         "mesh": mesh,
@@ -177,7 +179,14 @@ def _solution(header: dict[str, Any], archive: Archive) -> Record:
         time_name=_field(header, "time", str),
         multipliers=_numbers(header, "multipliers"),
         curves=_curves(header, archive),
+        limits=tuple(map(_limit, _field({"limits": []} | header, "limits", list))),
     )
+
+
+def _limit(pair: Any) -> Limit:
+    fits = isinstance(pair, list) and list(map(type, pair)) == [str, list]
+    _expect(fits and set(map(type, pair[1])) == {float}, "its header has no valid 'limits'")
+    return Limit(pair[0], tuple(pair[1]))
 
 
 def _curves(header: dict[str, Any], archive: Archive) -> Curves:

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from pyfracvar._arrays import Array
-from pyfracvar.results.plotting import label, pyplot
+from pyfracvar.results.plotting import label, pyplot, time_label
 from pyfracvar.results.solution import Solution
 from pyfracvar.studies.fitting.observations import Observations
 
@@ -47,6 +47,6 @@ def plot(data: Observations, solution: Solution, residuals: Mapping[sympy.Expr, 
             above.legend()
         below.axhline(0, color="grey", linewidth=0.8)
         below.set_xscale("log" if logarithmic else "linear")
-        below.set_xlabel(label(sympy.Symbol(solution.time_name)))
+        below.set_xlabel(time_label(solution))
     axes[1, 0].set_ylabel(r"residual / $\sigma$" if data.has_sigma else "residual")
     return axes[0, 0]
