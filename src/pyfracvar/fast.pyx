@@ -68,11 +68,23 @@ cdef class HistorySum:
 
     Each sample takes constant time, and the memory is a few kilobytes however many there are.
 
-    Args:
-        order: That of the derivative, or minus that of an integral.
-        step: The time between samples.
-        kind: "riemann-liouville", or "caputo" for 0 < order ≤ 1.
-        scheme: "gl"; "diethelm" for 0 < order < 1; or "trapezoid" for −5 ≤ order < 0.
+    Parameters
+    ----------
+    order : float
+        That of the derivative, or minus that of an integral.
+    step : float
+        The time between samples.
+    kind : {"riemann-liouville", "caputo"}
+        The second is for 0 < order ≤ 1.
+    scheme : {"gl", "diethelm", "trapezoid"}
+        "diethelm" is for 0 < order < 1, and "trapezoid" for −5 ≤ order < 0.
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> half = fv.HistorySum(0.5, step=1)
+    >>> [round(half.push(sample), 6) for sample in (1, 0, 0)]
+    [1.0, -0.5, -0.125]
     """
 
     def __cinit__(self, order, step=1.0, kind="riemann-liouville", scheme="gl"):

@@ -18,7 +18,14 @@ _LARGEST_STIRLING_ORDER = 50
 
 
 class MomentCoefficients(NamedTuple):
-    """A(α, N), B(α, N), and C(α, p) for p = 2, …, N, so that `C[0]` is C(α, 2)."""
+    """A(α, N), B(α, N), and C(α, p) for p = 2, …, N, so that `C[0]` is C(α, 2).
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions
+    >>> expansions.moment_coefficients(0.5, 4).C.shape
+    (3,)
+    """
 
     A: float
     B: float
@@ -29,6 +36,21 @@ def binomial(order: float, k: ArrayLike) -> Any:
     """The generalised binomial coefficient Γ(α+1) / (Γ(k+1) Γ(α−k+1)), for real α and k.
 
     At a whole k it is the polynomial α(α−1)…(α−k+1)/k!, which exists at negative whole α too.
+
+    Parameters
+    ----------
+    order : float
+    k : array_like
+
+    Returns
+    -------
+    float or ndarray
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions
+    >>> expansions.binomial(0.5, [0, 1, 2])
+    array([ 1.   ,  0.5  , -0.125])
     """
     order, lower = real_number(order, "order"), real_array(k, "k")
     whole = (lower == np.floor(lower)) & (lower <= MOST_TERMS)
@@ -50,6 +72,22 @@ def moment_coefficients(order: float, terms: int) -> MomentCoefficients:
 
     A = Γ(N+α) / (Γ(1+α) Γ(1−α) Γ(N)),  B = Γ(N+α) / (Γ(α) Γ(2−α) N!),
     C_p = Γ(p−1+α) / (Γ(2−α) Γ(α−1) (p−1)!).
+
+    Parameters
+    ----------
+    order : float
+    terms : int
+        N, the index of the last term.
+
+    Returns
+    -------
+    MomentCoefficients
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions
+    >>> print(round(expansions.moment_coefficients(0.5, 4).B, 4))
+    0.3085
     """
     order, terms = order_below_one(order), whole_number(terms, "terms", 1, MOST_TERMS)
     k = np.arange(1, terms)
@@ -64,6 +102,24 @@ def integer_coefficients(order: float, terms: int, *, scaled: bool = False) -> A
     """C(k, α) = binomial(α, k) / Γ(k+1−α) for k = 0, …, terms: the factors of x⁽ᵏ⁾ (t−a)^(k−α).
 
     They underflow near k = 175. With `scaled` each is multiplied by k!, and none does.
+
+    Parameters
+    ----------
+    order : float
+    terms : int
+        N, the index of the last term.
+    scaled : bool
+        Whether to multiply by k!.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions
+    >>> expansions.integer_coefficients(0.5, 1).round(6)  # both are 1 / √π
+    array([0.56419, 0.56419])
     """
     order, terms = signed_order(order), whole_number(terms, "terms", 0, MOST_TERMS)
     k = np.arange(terms + 1)
@@ -79,6 +135,23 @@ def stirling(order: float, k: ArrayLike, *, scaled: bool = False) -> Any:
 
     For |α| ≤ 50 and whole k ≥ 0. It underflows near k = 175. With `scaled` the result is
     k! S(α, k), which does not.
+
+    Parameters
+    ----------
+    order : float
+    k : array_like of int
+    scaled : bool
+        Whether to multiply by k!.
+
+    Returns
+    -------
+    float or ndarray
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions
+    >>> expansions.stirling(4, [1, 2, 3, 4]).round(6)  # the numbers of the second kind
+    array([1., 7., 6., 1.])
     """
     order, indices = real_number(order, "order"), real_array(k, "k")
     if abs(order) > _LARGEST_STIRLING_ORDER:

@@ -26,6 +26,27 @@ def power_derivative(
     """Dᵅ s^ν = Γ(ν+1)/Γ(ν+1−α) s^(ν−α), for ν = exponent > −1.
 
     Here s is the distance from the terminal: t − a, b − t, or for Hadamard ln(t/a), ln(b/t).
+
+    Parameters
+    ----------
+    exponent : float
+    t : array_like
+    order : float
+    kind : {"riemann-liouville", "caputo", "hadamard"}
+    side : {"left", "right"}
+    terminal : float, optional
+        a on the left, by default 0, or 1 for Hadamard; b on the right.
+
+    Returns
+    -------
+    float or ndarray
+        Of the shape of `t`.
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions
+    >>> print(expansions.power_derivative(1, 1.0, 0.5).round(6))  # 2 / √π
+    1.128379
     """
     exponent, order = real_number(exponent, "exponent"), signed_order(order)
     s = Axis.of(kind, side, terminal).distance(t)
@@ -54,6 +75,27 @@ def exponential_derivative(
     """The Riemann–Liouville or Caputo derivative of exp(λt), for λ = rate.
 
     From the terminal 0 the first is t^(−α) E_{1,1−α}(λt).
+
+    Parameters
+    ----------
+    rate : float
+    t : array_like
+    order : float
+    kind : {"riemann-liouville", "caputo"}
+    side : {"left", "right"}
+    terminal : float, optional
+        a on the left, by default 0; b on the right.
+
+    Returns
+    -------
+    float or ndarray
+        Of the shape of `t`.
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions
+    >>> print(expansions.exponential_derivative(1, 1.0, 0.5, kind="caputo").round(6))  # e erf 1
+    2.290698
     """
     if kind == "hadamard":
         raise ProblemError(
@@ -73,7 +115,28 @@ def hadamard_power_derivative(
     side: str = "left",
     terminal: float | None = None,
 ) -> Any:
-    """The Hadamard derivative of t^ν, for ν = exponent. From the terminal 0 it is νᵅ t^ν."""
+    """The Hadamard derivative of t^ν, for ν = exponent. From the terminal 0 it is νᵅ t^ν.
+
+    Parameters
+    ----------
+    exponent : float
+    t : array_like
+    order : float
+    side : {"left", "right"}
+    terminal : float, optional
+        a on the left, by default 1; b on the right.
+
+    Returns
+    -------
+    float or ndarray
+        Of the shape of `t`.
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions
+    >>> print(expansions.hadamard_power_derivative(4, 1.0, 0.5, terminal=0).round(6))
+    2.0
+    """
     exponent = real_number(exponent, "exponent")
     if terminal == 0 and side == "left":
         if exponent <= 0:

@@ -34,8 +34,31 @@ def integer_expansion(
         Dᵅx(t) ≈ Σ_k binomial(α, k) (t−a)^(k−α) x⁽ᵏ⁾(t) / Γ(k+1−α)
 
     It converges if x is analytic in the disc about t that reaches the terminal. Any real order
-    serves, and a negative one gives the integral. `terminal` is a on the left (by default 0, or 1
-    for Hadamard) and b on the right.
+    serves, and a negative one gives the integral.
+
+    Parameters
+    ----------
+    function : SymPy expression, callable or list of callables
+        A list holds the function and its first derivatives.
+    t : array_like
+    order : float
+    terms : int
+        N, the index of the last term.
+    kind : {"riemann-liouville", "caputo", "hadamard"}
+    side : {"left", "right"}
+    terminal : float, optional
+        a on the left, by default 0, or 1 for Hadamard; b on the right.
+
+    Returns
+    -------
+    float or ndarray
+        Of the shape of `t`.
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions, t
+    >>> print(expansions.integer_expansion(t**2, 1.0, 0.5, terms=2).round(6))  # 2 / Γ(2.5)
+    1.504506
     """
     order, terms = signed_order(order), whole_number(terms, "terms", 0, MOST_DERIVATIVES)
     x = Function(function, Axis.of(kind, side, terminal))
@@ -74,6 +97,28 @@ def moments(
     """V_p(t) = (1−p) ∫ₐᵗ (τ−a)^(p−2) x(τ) dτ for p = 2, …, terms along a new first axis.
 
     On the right they are the W_p. Hadamard's have ln(τ/a) for τ − a and dτ/τ for dτ.
+
+    Parameters
+    ----------
+    function : SymPy expression, callable or list of callables
+        A list holds the function and its first derivatives.
+    t : array_like
+    terms : int
+        N, the index of the last term.
+    kind : {"riemann-liouville", "caputo", "hadamard"}
+    side : {"left", "right"}
+    terminal : float, optional
+        a on the left, by default 0, or 1 for Hadamard; b on the right.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions, t
+    >>> expansions.moments(t, 1.0, terms=3).round(6)
+    array([-0.5     , -0.666667])
     """
     x = Function(function, Axis.of(kind, side, terminal))
     s = x.axis.distance(t)
@@ -99,6 +144,31 @@ def moment_expansion(
     `simplified` leaves out the term in B, and with it the need for ẋ. At the terminal the value is
     the limit for a function with a bounded derivative: infinite for Riemann–Liouville and Hadamard
     where x is not 0, and otherwise 0.
+
+    Parameters
+    ----------
+    function : SymPy expression, callable or list of callables
+        A list holds the function and its first derivatives.
+    t : array_like
+    order : float
+    terms : int
+        N, the index of the last term.
+    kind : {"riemann-liouville", "caputo", "hadamard"}
+    side : {"left", "right"}
+    terminal : float, optional
+        a on the left, by default 0, or 1 for Hadamard; b on the right.
+    simplified : bool
+
+    Returns
+    -------
+    float or ndarray
+        Of the shape of `t`.
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions, t
+    >>> print(expansions.moment_expansion(t, 1.0, 0.5, terms=3).round(6))  # exact on a line
+    1.128379
     """
     terms = whole_number(terms, "terms", 1, MOST_MOMENTS)
     _, b, c = moment_coefficients(order, terms)
@@ -125,6 +195,27 @@ def stirling_expansion(
     """Hadamard's left derivative, or integral, with the terminal 0, for x(0) = 0.
 
     𝒟ᵅx(t) ≈ Σ_{k ≤ terms} S(α, k) tᵏ x⁽ᵏ⁾(t),  and S(−α, k) for the integral
+
+    Parameters
+    ----------
+    function : SymPy expression, callable or list of callables
+        A list holds the function and its first derivatives.
+    t : array_like
+    order : float
+    terms : int
+        N, the index of the last term.
+    integral : bool
+
+    Returns
+    -------
+    float or ndarray
+        Of the shape of `t`.
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions, t
+    >>> print(expansions.stirling_expansion(t**4, 1.0, 0.5, terms=4).round(6))  # √4 t⁴
+    2.0
     """
     order, terms = signed_order(order), whole_number(terms, "terms", 0, MOST_DERIVATIVES)
     if order <= 0:

@@ -29,9 +29,34 @@ def integer_expansion_bound(
     side: str = "left",
     terminal: float | None = None,
 ) -> Any:
-    """M (t−a)^(N+1−α) / (Γ(1−α) (N+1)!), for 0 < α < 1 and N = terms ≥ 1.
+    """A bound on the error of `integer_expansion`, for 0 < α < 1 and N ≥ 1.
 
-    M is the largest |x⁽ᴺ⁺¹⁾| between the terminal and t, found by sampling.
+    It is M (t−a)^(N+1−α) / (Γ(1−α) (N+1)!). M is the largest size of x⁽ᴺ⁺¹⁾ between the terminal
+    and t, found by sampling.
+
+    Parameters
+    ----------
+    function : SymPy expression, callable or list of callables
+        A list holds the function and its first derivatives.
+    t : array_like
+    order : float
+    terms : int
+        N, the index of the last term.
+    kind : {"riemann-liouville", "caputo", "hadamard"}
+    side : {"left", "right"}
+    terminal : float, optional
+        a on the left, by default 0, or 1 for Hadamard; b on the right.
+
+    Returns
+    -------
+    float or ndarray
+        Of the shape of `t`.
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions, t
+    >>> print(expansions.integer_expansion_bound(t**2, 1.0, 0.5, terms=1).round(6))  # 1 / √π
+    0.56419
     """
     order, terms = signed_order(order), whole_number(terms, "terms", 1, MOST_DERIVATIVES)
     if not 0 < order < 1:
@@ -52,10 +77,35 @@ def moment_expansion_bound(
     side: str = "left",
     terminal: float | None = None,
 ) -> Any:
-    """L exp((1−α)² + 1−α) (t−a)^(2−α) / (Γ(2−α) (1−α) N^(1−α)), for N = terms.
+    """A bound on the error of `moment_expansion`.
 
-    L is the largest |ẍ| between the terminal and t, found by sampling. For Hadamard it is the
-    largest |ẋ + tẍ|, and the power is ln(t/a)^(1−α) (t−a).
+    It is L exp((1−α)² + 1−α) (t−a)^(2−α) / (Γ(2−α) (1−α) N^(1−α)). L is the largest size of ẍ
+    between the terminal and t, found by sampling. For Hadamard it is that of ẋ + tẍ, and the power
+    is ln(t/a)^(1−α) (t−a).
+
+    Parameters
+    ----------
+    function : SymPy expression, callable or list of callables
+        A list holds the function and its first derivatives.
+    t : array_like
+    order : float
+    terms : int
+        N, the index of the last term.
+    kind : {"riemann-liouville", "caputo", "hadamard"}
+    side : {"left", "right"}
+    terminal : float, optional
+        a on the left, by default 0, or 1 for Hadamard; b on the right.
+
+    Returns
+    -------
+    float or ndarray
+        Of the shape of `t`.
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions, t
+    >>> print(expansions.moment_expansion_bound(t**2, 1.0, 0.5, terms=100).round(4))
+    0.9555
     """
     rest, terms = 1 - order_below_one(order), whole_number(terms, "terms", 1, MOST_TERMS)
     x = Function(function, Axis.of(kind, side, terminal))
@@ -70,6 +120,22 @@ def l2_error(exact: Any, approximate: Any, t: ArrayLike) -> float:
 
     Two functions are integrated adaptively, and `t` may be just (a, b). If either is an array of
     samples at `t`, the trapezoid rule is used.
+
+    Parameters
+    ----------
+    exact, approximate : function or array_like
+        Functions, or samples at `t`.
+    t : array_like
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions, t
+    >>> round(float(expansions.l2_error(t, t**2, (0, 1))), 6)  # 1 / √30
+    0.182574
     """
     times = _increasing(t)
     if times.size < 2:
@@ -98,7 +164,24 @@ def l2_error(exact: Any, approximate: Any, t: ArrayLike) -> float:
 
 
 def max_error(exact: Any, approximate: Any, t: ArrayLike) -> float:
-    """The largest |exact − approximate| at the times `t`. Each is a function or its samples."""
+    """The largest size of exact − approximate at the times `t`.
+
+    Parameters
+    ----------
+    exact, approximate : function or array_like
+        Functions, or samples at `t`.
+    t : array_like
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> from pyfracvar import expansions, t
+    >>> float(expansions.max_error(t, t**2, [0, 0.5, 1]))
+    0.25
+    """
     times = _increasing(t)
     return float(np.abs(_samples(exact, times) - _samples(approximate, times)).max())
 

@@ -1,7 +1,7 @@
 """Named problems with known answers. Each is a function that returns an `Example`.
 
 Unless it says otherwise, a problem is on [0, 1] and D is the left Caputo derivative. Costs that
-are given as decimals were computed for this project by a separate program.
+are given as decimals come from tests/gallery_costs.py, which uses no part of the library.
 """
 
 from pyfracvar.gallery.constrained import (

@@ -12,7 +12,18 @@ x1, x2, u = functions("x1 x2 u")
 
 
 def bounded() -> Example:
-    """`time_invariant` at α = 0.8 with u ≥ −0.2."""
+    """`time_invariant` at α = 0.8 with u ≥ −0.2.
+
+    Returns
+    -------
+    Example
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> round(fv.solve(fv.gallery.bounded().problem).cost, 5)
+    0.16902
+    """
     return Example(time_invariant(0.8).problem.replace(bounds={u: (-0.2, None)}), 0.16901687)
 
 
@@ -20,6 +31,16 @@ def bang_bang() -> Example:
     """Minimise ∫₀²(x₁ − x₂ + u) with D^½x₁ = x₂ − u, D^½x₂ = −u and 0 ≤ u ≤ 1, from (0, 1).
 
     The control is 1 until t = 1, and 0 after it.
+
+    Returns
+    -------
+    Example
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> round(fv.solve(fv.gallery.bang_bang().problem).cost, 5)
+    -0.37231
     """
     problem = Problem(
         interval=(0, 2),
@@ -32,7 +53,23 @@ def bang_bang() -> Example:
 
 
 def minimum_time(order: float = 0.8) -> Example:
-    """The least time from (0, 0) to (300, 0) with ẋ₁ = x₂, Dᵅx₂ = u and −2 ≤ u ≤ 1."""
+    """The least time from (0, 0) to (300, 0) with ẋ₁ = x₂, Dᵅx₂ = u and −2 ≤ u ≤ 1.
+
+    Parameters
+    ----------
+    order : float
+        α.
+
+    Returns
+    -------
+    Example
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> round(fv.solve(fv.gallery.minimum_time().problem).cost, 5)
+    37.26604
+    """
     problem = Problem(
         interval=(0, Free(20)),
         lagrangian=1,
@@ -48,6 +85,16 @@ def treatment() -> Example:
     """Treatment u in a SEIR outbreak of order 0.9: minimise ∫₀¹⁰⁰(I + u²/100) with 0 ≤ u ≤ 0.8.
 
     Nothing tells the solver that a population cannot be negative, where the cost would be lower.
+
+    Returns
+    -------
+    Example
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> round(fv.solve(fv.gallery.treatment().problem).cost, 5)
+    0.10979
     """
     s, e, i = functions("S E I")
     problem = Problem(
@@ -68,6 +115,21 @@ def epidemic(order: float = 0.99) -> Example:
     """Treatment u in a seasonal SEIRS model: minimise ∫₀⁵(I + 0.001u²) with 0 ≤ u ≤ 1.
 
     The model and its figures are those of Rosa and Torres, github.com/SilverioRosa/numres-focp.
+
+    Parameters
+    ----------
+    order : float
+        α.
+
+    Returns
+    -------
+    Example
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> fv.solve(fv.gallery.epidemic().problem).functions
+    (E(t), I(t), R(t), S(t), u(t))
     """
     s, e, i, r = functions("S E I R")
     mu, nu, epsilon, gamma, beta = (rate**order for rate in (0.0113, 36, 91, 1.8, 85))
@@ -91,6 +153,21 @@ def delayed_epidemic(order: float = 0.9) -> Example:
     """SIR on [0, 100], where infection takes 4 days and a vaccination 0 ≤ u ≤ 0.1 takes 7 to act.
 
     Minimise ∫(I + 10u²) with DS = −½ S I(t − 4) − S u(t − 7) and DI = ½ S I(t − 4) − I/5.
+
+    Parameters
+    ----------
+    order : float
+        α.
+
+    Returns
+    -------
+    Example
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> fv.solve(fv.gallery.delayed_epidemic().problem).functions
+    (I(t), S(t), u(t))
     """
     susceptible, infected, u = functions("S I u")
     new = susceptible * at(infected, t - 4) / 2

@@ -11,7 +11,19 @@ from pyfracvar.model.symbols import Caputo, functions, t
 
 
 def stiff() -> Example:
-    """D^½y = [[−50, 0], [−49, −1]] y on [0, 20], from (2, 3)."""
+    """D^½y = [[−50, 0], [−49, −1]] y on [0, 20], from (2, 3).
+
+    Returns
+    -------
+    Example
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> example = fv.gallery.stiff()
+    >>> example.error(fv.solve(example.problem)) < 1e-3
+    True
+    """
     y1, y2 = functions("y1 y2")
     problem = Problem(
         interval=(0, 20),
@@ -30,6 +42,17 @@ def brusselator() -> Example:
 
     At the end x = 1.0097684171 and y = 2.1581264031, by Guglielmi and Hairer as the tests of
     ModelingToolkit.jl quote them.
+
+    Returns
+    -------
+    Example
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> solution = fv.solve(fv.gallery.brusselator().problem)
+    >>> print(solution(fv.functions("x"), 220).round(4))
+    1.0098
     """
     x, y = functions("x y")
     problem = Problem(
@@ -44,6 +67,22 @@ def mackey_glass(order: float = 0.97, lag: float = 17.0) -> Example:
     """Dᵅx = 0.2 y / (1 + y¹⁰) − 0.1 x on [0, 300], with y = x(t − lag), from the history 1.2.
 
     The numbers are those of Mackey and Glass, Science 197 (1977) 287.
+
+    Parameters
+    ----------
+    order : float
+        α.
+    lag : float
+
+    Returns
+    -------
+    Example
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> fv.solve(fv.gallery.mackey_glass().problem).functions
+    (x(t),)
     """
     x = functions("x")
     earlier = at(x, t - lag)

@@ -44,13 +44,28 @@ _COARSEST = 3000  # no more nodes than this are solved from a cold start
 class Direct:
     """n equal steps, solved in time and memory proportional to n.
 
-    scheme="gl" is the Euler-like method of Pooseh, Almeida and Torres: the rectangle rule at the
-    nodes 1 … n, with Grünwald–Letnikov differences. Its error is of first order.
+    Parameters
+    ----------
+    n : int
+    scheme : {"gl", "midpoint"}
+        "gl" is the Euler-like method of Pooseh, Almeida and Torres: the rectangle rule at the nodes
+        1 … n, with Grünwald–Letnikov differences. Its error is of first order. "midpoint" holds the
+        highest derivatives and the controls constant on each step, and integrates them exactly. Its
+        cost converges with an order of up to 2.
+    estimate : bool
+        Whether to solve on n/2 and n/4 steps too, and fill the solution's `error_estimate`.
 
-    scheme="midpoint" holds the highest derivatives and the controls constant on each step, and
-    integrates them exactly. Its cost converges with an order of up to 2.
+    References
+    ----------
+    Pooseh, Almeida and Torres, "Numerical Approximations to Fractional Problems of the Calculus of
+    Variations and Optimal Control" (2014).
 
-    estimate=True also solves on n/2 and n/4 steps, and fills the solution's `error_estimate`.
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> problem = fv.gallery.time_invariant().problem
+    >>> round(fv.solve(problem, fv.Direct(1000, "midpoint")).cost, 7)
+    0.1670768
     """
 
     n: int

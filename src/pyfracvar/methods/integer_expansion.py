@@ -28,11 +28,27 @@ class IntegerExpansion:
 
         Dᵅx ≈ Σ_{k=0}^N binomial(α, k) (t−a)^(k−α) x⁽ᵏ⁾ / Γ(k+1−α)
 
-    terms: N, from 1 to 32.
-    tol: the relative residual to which the boundary value problem is solved.
-
     The equation has an order of up to 2N, and is solved only where the problem's conditions
     determine it. Its solution need not near the fractional one as N grows: prefer `Moments`.
+
+    Parameters
+    ----------
+    terms : int
+        N, from 1 to 32.
+    tol : float
+        The relative residual to which the boundary value problem is solved.
+
+    References
+    ----------
+    Pooseh, Almeida and Torres, "Numerical Approximations to Fractional Problems of the Calculus of
+    Variations and Optimal Control" (2014).
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> solution = fv.solve(fv.gallery.example_2().problem, fv.IntegerExpansion(1))
+    >>> print(solution(fv.functions("x"), 1).round(6))
+    1.0
     """
 
     terms: int

@@ -27,11 +27,27 @@ class Moments:
 
         Dᵅx ≈ A (t−a)^(−α) x + B (t−a)^(1−α) ẋ − Σ_{p=2}^N C_p (t−a)^(1−p−α) V_p
 
-    terms: N, from 1 to 1024. The result is the solution of the expanded problem, which nears the
-        fractional one as N grows.
-    tol: the relative residual to which the boundary value problem is solved.
-
     It takes operators of one side, and no bounds or inequalities.
+
+    Parameters
+    ----------
+    terms : int
+        N, from 1 to 1024. The result is the solution of the expanded problem, which nears the
+        fractional one as N grows.
+    tol : float
+        The relative residual to which the boundary value problem is solved.
+
+    References
+    ----------
+    Pooseh, Almeida and Torres, "Numerical Approximations to Fractional Problems of the Calculus of
+    Variations and Optimal Control" (2014).
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> example = fv.gallery.time_invariant()
+    >>> abs(fv.solve(example.problem, fv.Moments(20)).cost - example.cost) < 1e-3
+    True
     """
 
     terms: int

@@ -70,7 +70,26 @@ def euler_lagrange(problem: Problem, *, held: Iterable[sympy.Expr] = ()) -> Cond
         ∂L/∂x − d/dt ∂L/∂ẋ + (the right Riemann–Liouville derivative of ∂L/∂Dᵅx) = 0.
 
     Dynamics and constraints join L with multipliers, and follow as further equations.
-    The functions and derivatives in `held` count as given at both ends, whatever their values.
+
+    Parameters
+    ----------
+    problem : Problem
+    held : list, optional
+        Functions and derivatives that count as given at both ends, whatever their values.
+
+    Returns
+    -------
+    Conditions
+        A sequence of SymPy relations, with the groups `equations`, `boundary`, `transversality` and
+        `complementarity`, and with `hamiltonian` and `multipliers`.
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> x = fv.functions("x")
+    >>> problem = fv.Problem(interval=(0, 1), lagrangian=x.diff(fv.t) ** 2 / 2 - x)
+    >>> fv.euler_lagrange(problem).equations
+    (Eq(-Derivative(x(t), (t, 2)) - 1, 0),)
     """
     system = _System(problem)
     varied = system.variation().add(system.hamiltonian - system.left_sides)
@@ -83,6 +102,23 @@ def hamiltonian_system(problem: Problem) -> Conditions:
 
     With the dynamics Dᵅx = f on the left, the right Riemann–Liouville derivative of λ is ∂H/∂x.
     The highest derivative of a function that has no dynamics becomes a control, named u_x.
+
+    Parameters
+    ----------
+    problem : Problem
+
+    Returns
+    -------
+    Conditions
+        A sequence of SymPy relations, with the groups `equations`, `boundary`, `transversality` and
+        `complementarity`, and with `hamiltonian` and `multipliers`.
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> system = fv.hamiltonian_system(fv.gallery.time_invariant().problem)
+    >>> system.equations[-1]
+    Eq(lambda_x(t) + u(t), 0)
     """
     system = _System(problem, add_controls=True)
     left = system.variation().add(system.left_sides)

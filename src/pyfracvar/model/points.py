@@ -32,7 +32,7 @@ def at(expression: Any, time: Any) -> Any:
     >>> import pyfracvar as fv
     >>> x = fv.functions("x")
     >>> fv.at(fv.t * x + fv.Caputo(x, 0.5), 2)
-    at(Caputo(x(t), 0.5), 2) + 2*x(2)
+    2*x(2) + at(Caputo(x(t), 0.5), 2)
     """
     if isinstance(expression, sympy.MatrixBase) and (each := elements(expression)):
         return column(at(element, time) for element in each)

@@ -26,24 +26,61 @@ __all__ = ["Free", "Problem", "parameter_value"]  # pickles look for Free here
 class Problem(Statement):
     """A problem of the calculus of variations or of optimal control, checked when it is made.
 
-    interval: (a, b); b may be `Free(guess)`.
-    lagrangian: the integrand of the cost.
-    terminal_cost: an expression taken at b, where time stands for the final time.
-    goal: "minimize", "maximize" or "stationary".
-    dynamics: {left side: right side}, or a list of `sympy.Eq`.
-    initial, final: {expression: value} at a and at b. An end that is not named is free.
-    bounds: {function: (lower, upper)}, with None for no bound.
-    constraints: SymPy relations that hold at all times, or once if they hold only point values.
-    integrals: {integrand: value of its integral over the interval}.
-    parameters: {symbol: value}. Orders and the interval's ends may be parameters. A value
-        `Free(guess)` makes one an unknown.
-    history: {function: its values before a}, for delays. It gives the initial values that
-        `initial` does not.
+    It never changes, and can be pickled. Each keyword is also an attribute.
 
-    A value of `initial`, `final` or `integrals` may be a range (lower, upper).
+    Parameters
+    ----------
+    interval : (a, b)
+        b may be `Free(guess)`.
+    lagrangian : SymPy expression
+        The integrand of the cost. With no cost, the problem is a simulation.
+    terminal_cost : SymPy expression
+        Taken at b, where time stands for the final time.
+    goal : {"minimize", "maximize", "stationary"}
+    dynamics : dict or list
+        {left side: right side}, or a list of `sympy.Eq`.
+    initial, final : dict
+        {expression: value or (lower, upper)} at a and at b. An end that is not named is free.
+    bounds : dict
+        {function: (lower, upper)}, with None for no bound.
+    constraints : list
+        SymPy relations that hold at all times, or once if they hold only point values.
+    integrals : dict
+        {integrand: value or (lower, upper) of its integral over the interval}.
+    parameters : dict
+        {symbol: value}. Orders and the interval's ends may be parameters. A value `Free(guess)`
+        makes one an unknown.
+    history : dict
+        {function: its values before a}, for delays. It gives the initial values that `initial` does
+        not.
+
+    Attributes
+    ----------
+    time : SymPy symbol
+    functions : tuple
+        The unknown functions, by name.
+
+    Raises
+    ------
+    ProblemError
+        If the statement is wrong.
+
+    Notes
+    -----
     A key may be a column. Its value is then a column, a list, an array, or one number for all.
 
-    Each is an attribute, as are `time`, the time symbol, and `functions`, the unknowns by name.
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> x, u = fv.functions("x u")
+    >>> problem = fv.Problem(
+    ...     interval=(0, 1),
+    ...     lagrangian=(x**2 + u**2) / 2,
+    ...     dynamics={fv.Caputo(x, 0.8): -x + u},
+    ...     initial={x: 1},
+    ... )
+    >>> round(fv.solve(problem).cost, 6)
+    0.167077
     """
 
     def __init__(
@@ -96,7 +133,23 @@ class Problem(Statement):
     __delattr__ = __setattr__
 
     def replace(self, **changes: Any) -> "Problem":
-        """A new problem with some keywords changed."""
+        """A new problem with some keywords changed.
+
+        Parameters
+        ----------
+        **changes
+            Keywords of `Problem`.
+
+        Returns
+        -------
+        Problem
+
+        Examples
+        --------
+        >>> import pyfracvar as fv
+        >>> fv.gallery.time_invariant().problem.replace(interval=(0, 5)).interval
+        (0, 5)
+        """
         return Problem(**self.keywords() | changes)
 
     def expanded(self) -> "Problem":
@@ -107,7 +160,26 @@ class Problem(Statement):
         return self.replace(lagrangian=expanded(self.lagrangian), dynamics=dynamics)
 
     def with_values(self, values: Mapping[sympy.Symbol, Any]) -> "Problem":
-        """A new problem with some parameters changed."""
+        """A new problem with some parameters changed.
+
+        Parameters
+        ----------
+        values : dict
+            {symbol: value or Free}.
+
+        Returns
+        -------
+        Problem
+
+        Examples
+        --------
+        >>> import pyfracvar as fv
+        >>> from sympy.abc import k
+        >>> x = fv.functions("x")
+        >>> problem = fv.Problem(interval=(0, 1), lagrangian=(x - k) ** 2, parameters={k: 1})
+        >>> print(fv.solve(problem.with_values({k: 3}))(x, 0.5).round(6))
+        3.0
+        """
         return self.replace(parameters={**self.parameters, **values})
 
     def classical(self, user: str) -> "Problem":

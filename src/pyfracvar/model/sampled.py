@@ -126,9 +126,29 @@ def _column(data: ArrayLike, name: str) -> Array:
 
 
 def sampled(times: ArrayLike, values: ArrayLike, *, time: Any = t) -> sympy.Expr:
-    """The polygon through measured samples, as an expression in `t`. The data are copied.
+    """The polygon through measured samples, as an expression in time.
 
-    time: where it is read, if not at `t`: another time symbol, or a formula such as t − 0.1.
+    Parameters
+    ----------
+    times : array_like
+        Increasing numbers.
+    values : array_like
+        One for each time. Both are copied.
+    time : SymPy expression, optional
+        Where it is read, if not at `t`: another time symbol, or a formula such as t − 0.1.
+
+    Returns
+    -------
+    SymPy expression
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> x = fv.functions("x")
+    >>> inflow = fv.sampled([0, 1, 2], [0, 3, 0])
+    >>> tank = fv.Problem(interval=(0, 2), dynamics={x.diff(fv.t): inflow}, initial={x: 0})
+    >>> print(fv.solve(tank)(x, 2).round(6))
+    3.0
     """
     time = as_expression(time, "the time of sampled")
     times, values = _column(times, "times"), _column(values, "values")

@@ -270,7 +270,29 @@ class FractionalOperator(Operator):
 
 
 class RiemannLiouville(FractionalOperator):
-    """The Riemann–Liouville derivative (±d/dt)ᵐ I^(m−α) x, with m = ⌈α⌉."""
+    """The Riemann–Liouville derivative (±d/dt)ᵐ I^(m−α) x, with m = ⌈α⌉.
+
+    Parameters
+    ----------
+    function : SymPy expression or column
+    order : number or formula
+        α, above 0.
+    side : {"left", "right"}
+        The terminal is the start of the interval, or its end.
+    clock, tempering : optional
+        As for `Caputo`.
+
+    Examples
+    --------
+    D^½x = 1 from rest gives x = 2 √(t/π):
+
+    >>> import pyfracvar as fv
+    >>> x = fv.functions("x")
+    >>> dynamics = {fv.RiemannLiouville(x, 0.5): 1}
+    >>> problem = fv.Problem(interval=(0, 1), dynamics=dynamics, initial={x: 0})
+    >>> print(fv.solve(problem)(x, 1).round(5))
+    1.12838
+    """
 
     _letter = "D"
 
@@ -300,21 +322,87 @@ class Caputo(FractionalOperator):
 
 
 class Hadamard(FractionalOperator):
-    """The Hadamard derivative: the Riemann–Liouville one in log t."""
+    """The Hadamard derivative: the Riemann–Liouville one in log t.
+
+    Parameters
+    ----------
+    function : SymPy expression or column
+    order : number or formula
+        α, above 0.
+    side : {"left", "right"}
+        The terminal is the start of the interval, or its end.
+    clock, tempering : None
+        It takes neither.
+
+    Examples
+    --------
+    𝒟^½x = 1 from rest gives x = 2 √(log t / π):
+
+    >>> import pyfracvar as fv, math
+    >>> x = fv.functions("x")
+    >>> dynamics = {fv.Hadamard(x, 0.5): 1}
+    >>> problem = fv.Problem(interval=(1, math.e), dynamics=dynamics, initial={x: 0})
+    >>> print(fv.solve(problem)(x, math.e).round(5))
+    1.12838
+    """
 
     is_hadamard = True
     _letter = r"\mathcal{D}"
 
 
 class RiemannLiouvilleIntegral(FractionalOperator):
-    """The integral Iᵅx = ∫ |t−s|^(α−1) x(s) ds / Γ(α), from the terminal to t."""
+    """The integral Iᵅx = ∫ (t−s)^(α−1) x(s) ds / Γ(α) from a to t, or its mirror image.
+
+    Parameters
+    ----------
+    function : SymPy expression or column
+    order : number or formula
+        α, above 0.
+    side : {"left", "right"}
+        The terminal is the start of the interval, or its end.
+    clock, tempering : optional
+        As for `Caputo`.
+
+    Examples
+    --------
+    The half integral of 1 is 2 √(t/π):
+
+    >>> import pyfracvar as fv
+    >>> x, y = fv.functions("x y")
+    >>> dynamics = {x.diff(fv.t): 0, y: fv.RiemannLiouvilleIntegral(x, 0.5)}
+    >>> problem = fv.Problem(interval=(0, 2), dynamics=dynamics, initial={x: 1})
+    >>> print(fv.solve(problem)(y, 1).round(5))
+    1.12838
+    """
 
     is_integral = True
     _letter = "I"
 
 
 class HadamardIntegral(FractionalOperator):
-    """The Hadamard integral: the Riemann–Liouville one in log t."""
+    """The Hadamard integral: the Riemann–Liouville one in log t.
+
+    Parameters
+    ----------
+    function : SymPy expression or column
+    order : number or formula
+        α, above 0.
+    side : {"left", "right"}
+        The terminal is the start of the interval, or its end.
+    clock, tempering : None
+        It takes neither.
+
+    Examples
+    --------
+    The half integral of 1 is 2 √(log t / π):
+
+    >>> import pyfracvar as fv, math
+    >>> x, y = fv.functions("x y")
+    >>> dynamics = {x.diff(fv.t): 0, y: fv.HadamardIntegral(x, 0.5)}
+    >>> problem = fv.Problem(interval=(1, 4), dynamics=dynamics, initial={x: 1})
+    >>> print(fv.solve(problem)(y, math.e).round(5))
+    1.12838
+    """
 
     is_integral = True
     is_hadamard = True

@@ -53,31 +53,55 @@ def derivative(
 ) -> NDArray[Any]:
     """The fractional derivative of a signal at each of its samples, in linear time.
 
-    Args:
-        values: Real or complex samples. Other axes than `axis` are a batch.
-        t: The increasing sample times, or their step.
-        order: α, above 0 and up to 150. For "caputo" it may be a function of time, or have a
-            value for each sample.
-        kind: "riemann-liouville", "caputo", "hadamard", "caputo-fabrizio" or "atangana-baleanu";
-            "distributed", with a range as the order; or "general", with the symbol Φ(s) as that.
-        side: "left" has its terminal at the first sample, and "right" at the last.
-        scheme: With the power of the step in its error on a smooth signal:
-            "l1" (2 − α + ⌊α⌋), the default; "diethelm" (2 − α), for α < 2; "gl" and
-            "shifted-gl" (1), the Grünwald–Letnikov sums, which need equal steps.
-        axis: The axis along which time runs; the last by default.
-        terminal_derivatives: For Caputo with α > 1, the derivatives x′, x″, … of orders below α at
-            the terminal. They are estimated from the samples otherwise.
-        clock: An increasing function of time in which the operator is taken, or its values.
-        tempering: λ, for exp(−λt) Dᵅ(exp(λt) x) with α < 1.
-        weight: The function of the order for "distributed", or the normalization of the two
-            kinds before it.
+    Parameters
+    ----------
+    values : array_like
+        Real or complex samples. Other axes than `axis` are a batch.
+    t : array_like or float
+        The increasing sample times, or their step.
+    order : float
+        α, above 0 and up to 150. For "caputo" it may be a function of time, or have a value for
+        each sample.
+    kind : str
+        "riemann-liouville", "caputo", "hadamard", "caputo-fabrizio" or "atangana-baleanu";
+        "distributed", with a range as the order; or "general", with the symbol Φ(s) as that.
+    side : {"left", "right"}
+        The terminal is the first sample, or the last.
+    scheme : str, optional
+        With the power of the step in its error on a smooth signal: "l1" (2 − α + ⌊α⌋), the default;
+        "diethelm" (2 − α), for α < 2; "gl" and "shifted-gl" (1), the Grünwald–Letnikov sums, which
+        need equal steps.
+    axis : int, optional
+        The axis along which time runs; the last by default.
+    terminal_derivatives : array_like, optional
+        For Caputo with α > 1, the derivatives x′, x″, … of orders below α at the terminal. They are
+        estimated from the samples otherwise.
+    clock : callable or array_like, optional
+        An increasing function of time in which the operator is taken, or its values.
+    tempering : float
+        λ, for exp(−λt) Dᵅ(exp(λt) x) with α < 1.
+    weight : callable or float
+        The function of the order for "distributed", or the normalization of the two kinds before
+        it.
 
-    Returns:
-        An array of the input's shape. At the terminal, "l1" and "diethelm" give the limit, which
-        for Riemann–Liouville and Hadamard is ±inf unless the signal starts from rest.
+    Returns
+    -------
+    ndarray
+        Of the input's shape. At the terminal, "l1" and "diethelm" give the limit, which for
+        Riemann–Liouville and Hadamard is ±inf unless the signal starts from rest.
 
-    Warns:
-        RuntimeWarning: If the steps are so short for the order that rounding swamps the result.
+    Warns
+    -----
+    RuntimeWarning
+        If the steps are so short for the order that rounding swamps the result.
+
+    Examples
+    --------
+    The half derivative of t is 2 √(t/π):
+
+    >>> import pyfracvar as fv
+    >>> fv.derivative([0, 0.5, 1], 0.5, order=0.5).round(6)
+    array([0.      , 0.797885, 1.128379])
     """
     check_choice(kind, "kind", _KINDS)
     axis = _default_axis(values) if axis is None else axis
@@ -114,13 +138,39 @@ def integral(
 ) -> NDArray[Any]:
     """The fractional integral of a signal at each of its samples, in linear time.
 
-    The arguments are those of `derivative`, with these choices:
+    Parameters
+    ----------
+    values : array_like
+        Real or complex samples. Other axes than `axis` are a batch.
+    t : array_like or float
+        The increasing sample times, or their step.
+    order : float
+        α, above 0 and up to 150; or a function of time, or a value for each sample.
+    kind : {"riemann-liouville", "hadamard"}
+    side : {"left", "right"}
+        The terminal is the first sample, or the last.
+    scheme : {"trapezoid", "gl"}, optional
+        "trapezoid", the default, integrates the piecewise linear interpolant exactly and is of
+        second order. "gl" is of first order, needs equal steps, and inverts the "gl" derivative.
+    axis : int, optional
+        The axis along which time runs; the last by default.
+    clock : callable or array_like, optional
+        An increasing function of time in which the operator is taken, or its values.
+    tempering : float
+        λ, for exp(−λt) Iᵅ(exp(λt) x).
 
-    Args:
-        kind: "riemann-liouville" or "hadamard".
-        scheme: "trapezoid", the default, integrates the piecewise linear interpolant exactly and
-            is of second order. "gl" is of first order, needs equal steps, and inverts the "gl"
-            derivative.
+    Returns
+    -------
+    ndarray
+        Of the input's shape.
+
+    Examples
+    --------
+    The half integral of 1 is 2 √(t/π):
+
+    >>> import pyfracvar as fv
+    >>> fv.integral([1, 1, 1], [0, 0.5, 1], order=0.5).round(6)
+    array([0.      , 0.797885, 1.128379])
     """
     check_choice(kind, "the kind of an integral", ("riemann-liouville", "hadamard"))
     axis = _default_axis(values) if axis is None else axis

@@ -19,11 +19,34 @@ _LARGEST_PHASE = _MOST_CANCELLATION = 1e9  # more leaves an uncertainty of 1e-7
 
 
 def mittag_leffler(z: ArrayLike, alpha: float, beta: float = 1) -> Any:
-    """E_{α,β}(z) = Σ zᵏ / Γ(αk + β), for 0.001 ≤ α ≤ 100 and |β| ≤ 50.
+    """The Mittag-Leffler function E_{α,β}(z) = Σ zᵏ / Γ(αk + β).
 
-    The result has the shape of `z`, and is real where `z` has a real type. A real value past the
-    largest float is `inf`. A RuntimeWarning says where the function oscillates so fast that the
-    rounding of z leaves it fewer than seven digits.
+    Parameters
+    ----------
+    z : array_like
+    alpha : float
+        From 0.001 to 100.
+    beta : float
+        From −50 to 50.
+
+    Returns
+    -------
+    float, complex or ndarray
+        Of the shape of `z`, and real if `z` has a real type. A real value past the largest float is
+        `inf`.
+
+    Warns
+    -----
+    RuntimeWarning
+        Where the rounding of the arguments leaves fewer than seven digits.
+
+    Examples
+    --------
+    E₁ is the exponential, and E₂(−z²) the cosine:
+
+    >>> import pyfracvar as fv
+    >>> print(fv.mittag_leffler(1, 1).round(8), fv.mittag_leffler(-1, 2).round(8))
+    2.71828183 0.54030231
     """
     alpha, beta = real_number(alpha, "alpha"), real_number(beta, "beta")
     if not _LEAST_ALPHA <= alpha <= _LARGEST_ALPHA:

@@ -16,9 +16,27 @@ LOWEST_MIDPOINT_ORDER = -5
 
 
 def gl_weights(order: float, n: int, *, start: int = 0) -> Array:
-    """The n Grünwald–Letnikov weights w_k = (−1)^k binomial(order, k) from k = start on.
+    """The Grünwald–Letnikov weights w_k = (−1)^k binomial(order, k).
 
-    A negative order gives those of an integral. Each is accurate to rounding at any index.
+    Parameters
+    ----------
+    order : float
+        A negative one gives the weights of an integral.
+    n : int
+        How many.
+    start : int
+        The first k.
+
+    Returns
+    -------
+    ndarray
+        Each is accurate to rounding, at any index.
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> fv.gl_weights(0.5, 4)
+    array([ 1.    , -0.5   , -0.125 , -0.0625])
     """
     order, n = signed_order(order), whole_number(n, "n")
     require_memory(8 * n, f"an array of {n} weights", "ask for fewer, from start= on")

@@ -65,11 +65,28 @@ class Solution(Record, Tabular):
     and `solution(expr, times)` is the same at any times of the interval. A column gives a row for
     each of its elements. An expression in point values alone gives one number.
 
-    cost: the value of the functional.
-    extremum: "minimum", "maximum", "saddle" or "undetermined"; a local statement.
-    error_estimate: of the cost and the states, relative to max(1, size); None if there is none.
-    stats: the method's name, its counts and its time, as numbers and strings.
-    parameters: the parameters' values by name, with those found for Free ones.
+    Attributes
+    ----------
+    cost : float
+        The value of the functional.
+    extremum : {"minimum", "maximum", "saddle", "undetermined"}
+        A local statement.
+    error_estimate : float or None
+        Of the cost and the states, relative to max(1, size).
+    stats : dict
+        The method's name, its counts and its time, as numbers and strings.
+    parameters : dict
+        The parameters' values by name, with those found for Free ones.
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> x = fv.functions("x")
+    >>> solution = fv.solve(fv.gallery.example_1().problem)  # x = t²
+    >>> solution(x, [0.5, 1]).round(4)
+    array([0.25, 1.  ])
+    >>> solution[2 * x].shape == solution.t.shape
+    True
     """
 
     __iter__ = None  # indexing takes expressions, not positions
@@ -86,6 +103,7 @@ class Solution(Record, Tabular):
 
     @property
     def final_time(self) -> float:
+        """The end of the interval, which the solve has chosen if it was Free."""
         return float(self.curves.t[-1])
 
     @property
@@ -110,7 +128,29 @@ class Solution(Record, Tabular):
         return values.reshape(shape)[()]
 
     def costate(self, function: Any, times: ArrayLike | None = None) -> Any:
-        """The costate λ of a state, signed for H = L + λf, on `t` or at `times`."""
+        """The costate λ of a state, signed for H = L + λf.
+
+        Parameters
+        ----------
+        function : function or column
+        times : array_like, optional
+            By default `t`.
+
+        Returns
+        -------
+        float or ndarray
+
+        Examples
+        --------
+        >>> import pyfracvar as fv
+        >>> x, u = fv.functions("x u")
+        >>> problem = fv.Problem(
+        ...     interval=(0, 1), lagrangian=u**2, dynamics={x.diff(fv.t): u},
+        ...     initial={x: 0}, final={x: 1},
+        ... )
+        >>> print(fv.solve(problem).costate(x, 0.5).round(6))
+        -2.0
+        """
         if each := _rows(function):
             return np.array([self.costate(element, times) for element in each])
         function = as_expression(function, "the argument of costate")
@@ -126,9 +166,31 @@ class Solution(Record, Tabular):
     def multiplier(self, key: Any, times: ArrayLike | None = None, *, of: str | None = None) -> Any:
         """The multiplier ν of a constraint, signed for cost + ν (expression − value).
 
-        `key` is a relation of `constraints`, or a key of `bounds`, `integrals` or `final`; `of`
-        names that keyword where it is not plain. The first two give a density in time, on `t` or
-        at `times`, and the others a number. An inequality counts as smaller side − larger side.
+        Parameters
+        ----------
+        key : SymPy relation or expression
+            A relation of `constraints`, or a key of `bounds`, `integrals` or `final`. An inequality
+            counts as smaller side − larger side.
+        times : array_like, optional
+            By default `t`.
+        of : str, optional
+            That keyword, where several have the key.
+
+        Returns
+        -------
+        float or ndarray
+            A density in time for `constraints` and `bounds`, and a number for the others.
+
+        Examples
+        --------
+        >>> import pyfracvar as fv
+        >>> x, u = fv.functions("x u")
+        >>> problem = fv.Problem(
+        ...     interval=(0, 1), lagrangian=u**2, dynamics={x.diff(fv.t): u},
+        ...     initial={x: 0}, final={x: 1},
+        ... )
+        >>> round(fv.solve(problem).multiplier(x, of="final"), 6)
+        -2.0
         """
         if each := _rows(key):
             return np.array([self.multiplier(element, times, of=of) for element in each])
@@ -190,10 +252,31 @@ class Solution(Record, Tabular):
         return source.of_curve(self, symbol, expression, row).reshape(shape)[()]
 
     def plot(self, *expressions: Any, ax: "Axes | None" = None, **style: Any) -> "Axes":
-        """Draw expressions against time, by default the functions, and return Matplotlib's axes.
+        """Draw the solution against time.
 
-        ax: the axes to draw on; by default those of a new figure.
-        style: keywords of `Axes.plot`, such as `label` and `color`.
+        With no arguments, states, controls and costates go on panels of their own, with their
+        bounds. Curves that would flatten each other are parted, and many become a heat map.
+
+        Parameters
+        ----------
+        *expressions : SymPy expressions or columns
+            To draw on one pair of axes instead.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. With no expressions, all functions go there.
+        **style
+            Keywords of `Axes.plot`, such as `label` and `color`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The first panel. The others are in its `figure.axes`.
+
+        Examples
+        --------
+        >>> import pyfracvar as fv
+        >>> solution = fv.solve(fv.gallery.time_invariant().problem)
+        >>> [panel.get_ylabel() for panel in solution.plot().figure.axes]
+        ['states', 'controls', 'costates']
         """
         if not expressions and ax is None:
             return panels.plot_all(self, style)
@@ -227,7 +310,22 @@ class Solution(Record, Tabular):
         return data_frame(columns, (self.time_name, self.t if row is None else row))
 
     def save(self, path: storage.File) -> None:
-        """Write one .npz file for `load`. A file at `path` is replaced whole or not at all."""
+        """Write one .npz file for `load`.
+
+        Parameters
+        ----------
+        path : path or binary file
+            A file at that path is replaced whole or not at all.
+
+        Examples
+        --------
+        >>> import io
+        >>> import pyfracvar as fv
+        >>> solution = fv.solve(fv.gallery.time_invariant().problem)
+        >>> solution.save(file := io.BytesIO())
+        >>> file.getvalue()[:2]
+        b'PK'
+        """
         storage.save(self, path)
 
     def _table(self) -> Table:
@@ -322,9 +420,29 @@ def attached(solution: Solution) -> Any:
 
 
 def load(file: storage.File) -> Solution:
-    """Read what `Solution.save` wrote, from a path or an open binary file.
+    """Read what `Solution.save` wrote. Nothing in the file is unpickled or evaluated.
 
-    Nothing in the file is unpickled or evaluated. Raises ProblemError for a file that is
-    truncated, damaged, of another kind, of a newer format or too large for the memory.
+    Parameters
+    ----------
+    file : path or binary file
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    ProblemError
+        For a file that is truncated, damaged, of another kind, of a newer format or too large for
+        the memory.
+
+    Examples
+    --------
+    >>> import io
+    >>> import pyfracvar as fv
+    >>> solution = fv.solve(fv.gallery.time_invariant().problem)
+    >>> solution.save(file := io.BytesIO())
+    >>> fv.load(io.BytesIO(file.getvalue())).cost == solution.cost
+    True
     """
     return Solution(**vars(storage.read(file)))

@@ -32,9 +32,22 @@ _ROUNDING = 1e-14  # errors below this share of a quantity's size show no order
 class ConvergenceStudy(Tabular):
     """A table with a row for each size. Its columns are keyed by "cost" and by expressions.
 
-    errors: the distance from the reference; for a curve, the largest one at the nodes. For the keys
-        in `estimated`, which have no reference, the change from the row before.
-    orders: the p for which these fall like n^−p. NaN where the rows so far do not tell.
+    Attributes
+    ----------
+    sizes, solutions : sequence
+        One of each for a row.
+    errors : dict
+        The distance from the reference; for a curve, the largest one at the nodes. For the keys in
+        `estimated`, which have no reference, the change from the row before.
+    orders : dict
+        The p for which these fall like n^−p. NaN where the rows so far do not tell.
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> study = fv.convergence_study(fv.gallery.time_invariant(), [100, 200])
+    >>> bool(study.errors["cost"][1] < study.errors["cost"][0])
+    True
     """
 
     sizes: list[int]
@@ -70,11 +83,33 @@ def convergence_study(
 ) -> ConvergenceStudy:
     """Solve with `method(n)` for increasing sizes n, and tabulate the errors and their orders.
 
-    problem: a Problem, or an example of the gallery, which brings its own references.
-    exact: {expression: its value, as a formula in time or a function of an array of times}, or an
+    Parameters
+    ----------
+    problem : Problem or Example
+        An example of the gallery brings its own references.
+    sizes : list of int
+    method : callable
+        From a size to a method.
+    exact : dict or Solution, optional
+        {expression: its value, as a formula in time or a function of an array of times}, or an
         accurate Solution, which is the reference for the states and the cost.
-    cost: the exact cost.
-    guess: for the first size. Each later one starts from the solution before it.
+    cost : float, optional
+        The exact cost.
+    guess : optional
+        For the first size. Each later one starts from the solution before it.
+    progress : bool
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    ConvergenceStudy
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> study = fv.convergence_study(fv.gallery.time_invariant(), [200, 400, 800])
+    >>> print(study.orders["cost"][-1].round(1))
+    1.0
     """
     if isinstance(problem, Example):
         exact = problem.exact if exact is None else exact

@@ -30,8 +30,19 @@ _MOST_LISTED = 10
 class FailedPoint:
     """Stands in a sweep where there is no solution. It is false, and its cost is NaN.
 
-    parameters: the swept values, by name.
-    error: what the solve raised. A ConvergenceError has the last iterate as its `solution`.
+    Attributes
+    ----------
+    parameters : dict
+        The swept values, by name.
+    error : Exception
+        What the solve raised. A ConvergenceError has the last iterate as its `solution`.
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> failed = fv.FailedPoint({"k": 0.0}, fv.ConvergenceError("it stalled"))
+    >>> bool(failed), failed.cost
+    (False, nan)
     """
 
     parameters: Mapping[str, float]
@@ -66,8 +77,22 @@ def _result(entry: Solution | FailedPoint) -> str:
 class Sweep(Tabular, Sequence[Any]):
     """The solutions of a sweep, in the order of `points`, with a `FailedPoint` for each failure.
 
-    points: for each solution, {symbol: value}.
-    shape: the number of values on each axis. `sweep[i, j]` indexes by axis.
+    Attributes
+    ----------
+    points : list
+        For each solution, {symbol: value}.
+    shape : tuple
+        The number of values on each axis. `sweep[i, j]` indexes by axis.
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> from sympy.abc import k
+    >>> x = fv.functions("x")
+    >>> problem = fv.Problem(interval=(0, 1), lagrangian=x**2 + k, parameters={k: 1})
+    >>> solutions = fv.sweep(problem, {k: [1, 2, 3]})
+    >>> solutions.shape, round(solutions[2].cost, 6)
+    ((3,), 3.0)
     """
 
     def __init__(
@@ -91,11 +116,29 @@ class Sweep(Tabular, Sequence[Any]):
 
     @property
     def failures(self) -> list[FailedPoint]:
+        """The points that have no solution."""
         return [entry for entry in self._entries if isinstance(entry, FailedPoint)]
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with a row for each point: its parameters, `cost`, `final_time`,
-        `error_estimate`, and the extremum or the failure as `result`."""
+        """A pandas DataFrame with a row for each point.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With its parameters, `cost`, `final_time`, `error_estimate`, and the extremum or the
+            failure as `result`.
+
+        Examples
+        --------
+        >>> import pyfracvar as fv
+        >>> from sympy.abc import k
+        >>> x = fv.functions("x")
+        >>> problem = fv.Problem(interval=(0, 1), lagrangian=x**2 + k, parameters={k: 1})
+        >>> fv.sweep(problem, {k: [1, 2]}).to_dataframe()[["k", "cost"]].round(6)
+             k  cost
+        0  1.0   1.0
+        1  2.0   2.0
+        """
         symbols = self.points[0] if self.points else ()
         columns: list[tuple[str, Any]] = [(s.name, [p[s] for p in self.points]) for s in symbols]
         for name in ("cost", "final_time", "error_estimate"):
@@ -126,14 +169,47 @@ def sweep(
 ) -> Sweep:
     """Solve a problem for each combination of its parameters' values, the last varying fastest.
 
-    values: {symbol: values}, or {(symbol, symbol): pairs} for values that change together.
-    executor: any `concurrent.futures` executor, or a Dask client. By default, this thread.
-    guess: as in `solve`, for the points that have no solved neighbour to start from.
-    warm_start: whether a point starts from its neighbour's solution.
-    chunksize: the number of neighbouring points in one of the executor's tasks.
+    Parameters
+    ----------
+    problem : Problem
+    values : dict
+        {symbol: values}, or {(symbol, symbol): pairs} for values that change together.
+    method : optional
+        As in `solve`.
+    executor : optional
+        Any `concurrent.futures` executor, or a Dask client. By default, this thread.
+    progress : bool
+        Whether to show a progress bar.
+    guess : optional
+        As in `solve`, for the points that have no solved neighbour to start from.
+    warm_start : bool
+        Whether a point starts from its neighbour's solution.
+    chunksize : int, optional
+        The number of neighbouring points in one of the executor's tasks.
 
-    Points that fail are named in a SweepWarning, and stand in the result as `FailedPoint`s. If all
-    fail, the first one's error is raised. The solves' own warnings are given with their points.
+    Returns
+    -------
+    Sweep
+
+    Warns
+    -----
+    SweepWarning
+        If some points fail; they stand in the result as a `FailedPoint` each. If all fail, the
+        first one's error is raised. The solves' own warnings are given with their points.
+
+    Examples
+    --------
+    The cost is (2α − 1) Γ(α)²:
+
+    >>> import pyfracvar as fv
+    >>> from sympy.abc import alpha
+    >>> x = fv.functions("x")
+    >>> problem = fv.Problem(
+    ...     interval=(0, 1), lagrangian=fv.Caputo(x, alpha) ** 2, initial={x: 0}, final={x: 1},
+    ...     parameters={alpha: 1},
+    ... )
+    >>> fv.sweep(problem, {alpha: [0.75, 1]}).costs.round(5)
+    array([0.75082, 1.     ])
     """
     if not isinstance(problem, Problem):
         raise ProblemError(f"sweep takes a fv.Problem, not {type(problem).__name__}")

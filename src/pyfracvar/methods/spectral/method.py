@@ -25,10 +25,23 @@ _KERNEL_SHARE = 1e-5  # of the tolerance. No check sees this error; the modes go
 class Spectral:
     """Piecewise polynomials on cells that the method chooses to meet `tol`.
 
-    `tol` bounds the error of the cost and the root-mean-square error of each state, relative to
-    max(1, size). The solution's `error_estimate` is the estimate of the larger one. If it stays
-    above `tol`, ConvergenceError is raised with the best solution. A problem that has no
-    solution gets that of the first cells, with an infinite estimate.
+    Parameters
+    ----------
+    tol : float
+        It bounds the error of the cost and the root-mean-square error of each state, relative to
+        max(1, size). The solution's `error_estimate` is the estimate of the larger one.
+
+    Notes
+    -----
+    If the estimate stays above `tol`, ConvergenceError is raised with the best solution. A problem
+    that has no solution gets that of the first cells, with an infinite estimate.
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> problem = fv.gallery.time_invariant().problem
+    >>> round(fv.solve(problem, fv.Spectral(tol=1e-11)).cost, 10)
+    0.1670768395
     """
 
     tol: float = 1e-6

@@ -51,6 +51,19 @@ class Fit(Tabular):
         With the values put in.
     solution : Solution
         Of that problem.
+
+    Examples
+    --------
+    >>> import pyfracvar as fv
+    >>> from sympy.abc import k
+    >>> x = fv.functions("x")
+    >>> ramp = fv.Problem(
+    ...     interval=(0, 3), dynamics={x.diff(fv.t): k}, initial={x: 0},
+    ...     parameters={k: fv.Free(1)},
+    ... )
+    >>> fit = fv.fit(ramp, [1, 2, 3], {x: [2.1, 3.9, 6.0]})
+    >>> round(fit.parameters["k"], 4), round(fit.standard_errors["k"], 4)
+    (1.9929, 0.0262)
     """
 
     def __init__(self, search: Search, estimate: Estimate) -> None:
@@ -93,6 +106,20 @@ class Fit(Tabular):
         -------
         Profile
             With `values`, their `sum_of_squares`, and the `interval` (lower, upper).
+
+        Examples
+        --------
+        >>> import pyfracvar as fv
+        >>> from sympy.abc import k
+        >>> x = fv.functions("x")
+        >>> ramp = fv.Problem(
+        ...     interval=(0, 3), dynamics={x.diff(fv.t): k}, initial={x: 0},
+        ...     parameters={k: fv.Free(1)},
+        ... )
+        >>> fit = fv.fit(ramp, [1, 2, 3], {x: [2.1, 3.9, 6.0]})
+        >>> low, high = fit.profile(k).interval
+        >>> bool(low < 2 < high)
+        True
         """
         name = symbol.name if isinstance(symbol, sympy.Symbol) else symbol
         check_choice(name, "the parameter of a profile", tuple(self.parameters))
@@ -104,11 +131,44 @@ class Fit(Tabular):
         return uncertainty.profile(self._search, self._estimate, own, error, given, level)
 
     def plot(self) -> "Axes":
-        """Draw the data with the fitted curves, and the residuals below. Returns the first axes."""
+        """Draw the data with the fitted curves, and the residuals below.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The first panel.
+
+        Examples
+        --------
+        >>> import pyfracvar as fv
+        >>> from sympy.abc import k
+        >>> x = fv.functions("x")
+        >>> ramp = fv.Problem(
+        ...     interval=(0, 3), dynamics={x.diff(fv.t): k}, initial={x: 0},
+        ...     parameters={k: fv.Free(1)},
+        ... )
+        >>> fit = fv.fit(ramp, [1, 2, 3], {x: [2.1, 3.9, 6.0]})
+        >>> fit.plot().figure.axes[1].get_ylabel()
+        'residual'
+        """
         return plotting.plot(self._search.data, self.solution, self.residuals)
 
     def to_dataframe(self) -> Any:
-        """A pandas DataFrame with the `value` and the `standard_error` of each parameter."""
+        """A pandas DataFrame with the `value` and the `standard_error` of each parameter.
+
+        Examples
+        --------
+        >>> import pyfracvar as fv
+        >>> from sympy.abc import k
+        >>> x = fv.functions("x")
+        >>> ramp = fv.Problem(
+        ...     interval=(0, 3), dynamics={x.diff(fv.t): k}, initial={x: 0},
+        ...     parameters={k: fv.Free(1)},
+        ... )
+        >>> fit = fv.fit(ramp, [1, 2, 3], {x: [2.1, 3.9, 6.0]})
+        >>> fit.to_dataframe().round(4).values.tolist()
+        [[1.9929, 0.0262]]
+        """
         columns = {"value": self.parameters, "standard_error": self.standard_errors}
         return data_frame(
             [(name, list(table.values())) for name, table in columns.items()],
