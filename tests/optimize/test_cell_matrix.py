@@ -32,11 +32,11 @@ def test_solution_and_inertia(seed, accurate, error):
     assert np.linalg.norm(solved - np.linalg.solve(dense, rhs)) < error * np.linalg.norm(solved)
 
 
-@pytest.mark.parametrize("give", [0.0, 0.5])
+@pytest.mark.parametrize("regularization", [0.0, 0.5])
 @pytest.mark.parametrize("orders", [(1.0, 1.0), (0.4, 0.9)], ids=str)
 @pytest.mark.parametrize("curvature", [1.0, 1e12])
 def test_substitutions_change_neither_solution_nor_inertia(
-    orders, give, curvature, instruction_set
+    orders, regularization, curvature, instruction_set
 ):
     """Two states x, their derivatives v, the operands w = 2v, a control, and their multipliers."""
     rng = np.random.default_rng(0)
@@ -44,7 +44,7 @@ def test_substitutions_change_neither_solution_nor_inertia(
     cells, (x, v, w, u) = Cells(widths / widths.sum(), 3), (0, 2, 4, 6)
     dynamics, naming, link = 7, 9, 11
     entries = [(i, j, rng.standard_normal(cells.nodes)) for i in range(7) for j in range(i + 1)]
-    entries += [(x, x, curvature), *((row, row, -give) for row in range(7, 13))]
+    entries += [(x, x, curvature), *((row, row, -regularization) for row in range(7, 13))]
     for k in (0, 1):
         entries += [(dynamics + k, j, rng.standard_normal(cells.nodes)) for j in (x, x + 1, u)]
         entries += [

@@ -155,7 +155,7 @@ class AdaptiveMarch {
     }
     data_.run(p_);
     for (int k = 0; k < settings_.data->outputs(); ++k) {
-      for (int i = 0; i < p_; ++i) newton_.give(rows_ + k, i, data_.output(k)[i]);
+      for (int i = 0; i < p_; ++i) newton_.set_input(rows_ + k, i, data_.output(k)[i]);
     }
     for (std::size_t k = 0; k < kernels_.size(); ++k) {
       if (is_new || settings_.kernels[k].orders) {

@@ -49,7 +49,7 @@ class CellNewton {
 
   int p() const { return P ? P : points_; }
   bool reads(int input) const { return values_.reads(input) || slopes_.reads(input); }
-  void give(int input, int node, double value) {
+  void set_input(int input, int node, double value) {
     values_.input(input)[node] = slopes_.input(input)[node] = value;
   }
   // At the last q whose residual was taken.

@@ -31,7 +31,7 @@ class March {
       const Source source = k < variables.rows ? Source{variables[k], 1} : data[k - variables.rows];
       if ((k < variables.rows && solved[k]) || !newton_.reads(k)) continue;
       if (source.stride) varying_.emplace_back(k, source);
-      for (int i = 0; i < points; ++i) newton_.give(k, i, *source.data);
+      for (int i = 0; i < points; ++i) newton_.set_input(k, i, *source.data);
     }
     for (int k = 0; k < int(settings.kernels.size()) && P == 1; ++k) {
       if (!settings.kernels[k]->is_steady()) unsteady_.push_back(k);
@@ -85,7 +85,7 @@ class March {
   void open(int cell) {
     for (const auto& [input, source] : varying_) {
       for (int i = 0; i < p(); ++i) {
-        newton_.give(input, i, source.data[(std::ptrdiff_t(cell) * p() + i) * source.stride]);
+        newton_.set_input(input, i, source.data[(std::ptrdiff_t(cell) * p() + i) * source.stride]);
       }
     }
     for (int k : unsteady_) newton_.set_own(k, *settings_.kernels[k], cell);

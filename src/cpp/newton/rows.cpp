@@ -200,23 +200,24 @@ void Rows::centre(const double* step, const double* slacks, const double* duals,
   by_pieces(added, [&](int row, const auto& bounds, std::size_t first, int count, double* extra) {
     const std::size_t at = start(row) + first;
     const std::size_t one = first_[bounds.front()] + first, two = first_[bounds.back()] + first;
-    const double sign = bounds_[bounds.front()].sign, give = 1 / curvatures[row];
+    const double sign = bounds_[bounds.front()].sign, compliance = 1 / curvatures[row];
     for (int i = 0; i < count; ++i) {
       const double change = sign * step[at + i], linear = slacks[one + i] + change;
       const double dual = (mu - duals[one + i] * change) / slacks[one + i];
       double slack;
       if (one == two) {
-        slack = on_hyperbola(linear - give * dual, give * mu);
+        slack = on_hyperbola(linear - compliance * dual, compliance * mu);
       } else {
         // The far bound's dual is small and smooth, so Newton's value for it will do.
         const double width = slacks[one + i] + slacks[two + i];
         const double other = (mu + duals[two + i] * change) / slacks[two + i];
-        const bool near_one = linear + give * (other - dual) < width / 2;
+        const bool near_one = linear + compliance * (other - dual) < width / 2;
         const double far = near_one ? other : dual;
         const double lead =
-            near_one ? linear - give * dual : slacks[two + i] - change - give * other;
+            near_one ? linear - compliance * dual : slacks[two + i] - change - compliance * other;
         const double pull = far - std::clamp(far, 0.0, 2 * mu / width);
-        const double near = std::min(on_hyperbola(lead + give * pull, give * mu), width / 2);
+        const double near =
+            std::min(on_hyperbola(lead + compliance * pull, compliance * mu), width / 2);
         slack = near_one ? near : width - near;
         new_slacks[two + i] = near_one ? width - near : near;
       }

@@ -18,18 +18,22 @@ _PROJECTION_TOLERANCE = _LINEAR_TOLERANCE = 1e-11
 _MISMATCH = 1e-2  # relative; two roots of one step lie much farther apart
 
 
-def march(on: Transcription, z: Array, scale: Scale, tolerance: float, monitor: Monitor) -> Outcome:
+def march(
+    transcription: Transcription, z: Array, scale: Scale, tolerance: float, monitor: Monitor
+) -> Outcome:
     """Overwrites z with the trajectory of its controls and scalars, begun near its first node."""
-    local, rows = on.variables(z), list(on.model.marched_rows or ())
+    local, rows = transcription.variables(z), list(transcription.model.marched_rows or ())
     try:
         monitor.reached = 0
-        reached, defined, iterations = _run(on, z, scale, tolerance, monitor, persistent=True)
+        reached, defined, iterations = _run(
+            transcription, z, scale, tolerance, monitor, persistent=True
+        )
     except OutOfTime:
         local[rows, monitor.reached :] = np.nan
-        monitor.interrupted = on, Outcome(z, [], np.nan, scale, 0)
+        monitor.interrupted = transcription, Outcome(z, [], np.nan, scale, 0)
         raise
-    if reached == on.mesh.nodes:
-        return Outcome(z, [], on.cost(z), scale, iterations, uncertainty=tolerance)
+    if reached == transcription.mesh.nodes:
+        return Outcome(z, [], transcription.cost(z), scale, iterations, uncertainty=tolerance)
     local[rows, reached:] = np.nan if defined else local[rows, max(reached - 1, 0), None]
     outcome = Outcome(z, [], np.nan, scale, iterations)
     reason = "the equations have no solution at the next node"
@@ -37,47 +41,58 @@ def march(on: Transcription, z: Array, scale: Scale, tolerance: float, monitor: 
 
 
 def reaches_the_end(
-    on: Transcription, z: Array, scale: Scale, monitor: Monitor, tolerance: float = 1e-4
+    transcription: Transcription, z: Array, scale: Scale, monitor: Monitor, tolerance: float = 1e-4
 ) -> bool:
     """Like `march`, but it gives up at the first cell that resists."""
-    if _run(on, z, scale, tolerance, monitor)[0] < on.mesh.nodes:
+    if _run(transcription, z, scale, tolerance, monitor)[0] < transcription.mesh.nodes:
         return False
-    on.fill_far_values(z)
+    transcription.fill_far_values(z)
     return True
 
 
-def project(on: Transcription, z: Array, scale: Scale, monitor: Monitor) -> bool:
+def project(transcription: Transcription, z: Array, scale: Scale, monitor: Monitor) -> bool:
     """Marches a trial point. Slacks keep their values, so a constraint may hold only at last."""
-    slacks = [b.row for b in on.form.bounds if b.soft and b.row in on.form.definitions]
-    local = on.program.split(z)[0]
+    slacks = [
+        b.row
+        for b in transcription.form.bounds
+        if b.soft and b.row in transcription.form.definitions
+    ]
+    local = transcription.program.split(z)[0]
     kept = local[slacks]
-    reached = reaches_the_end(on, z, scale, monitor, _PROJECTION_TOLERANCE)
+    reached = reaches_the_end(transcription, z, scale, monitor, _PROJECTION_TOLERANCE)
     local[slacks] = kept
     return reached
 
 
-def follows_its_controls(on: Transcription, z: Array, scale: Scale, monitor: Monitor) -> bool:
+def follows_its_controls(
+    transcription: Transcription, z: Array, scale: Scale, monitor: Monitor
+) -> bool:
     """Whether z crosses no pole, and no cell, solved anew from the past that z has, comes to states
     that keep their bounds and lie nearer to that past than z's own.
 
     A march from the start alone would not tell: unstable dynamics blow up its rounding errors.
     """
-    if any((sign * (on.row(z, row) - value) <= 0).any() for row, sign, value in on.model.poles):
+    if any(
+        (sign * (transcription.row(z, row) - value) <= 0).any()
+        for row, sign, value in transcription.model.poles
+    ):
         return False
-    again, states = z.copy(), [link.output for link in on.form.links]
-    first = np.array([on.evaluate(link.offset, z) for link in on.form.links]).reshape(-1, 1)
-    sources = {link.source for link in on.form.links}
+    again, states = z.copy(), [link.output for link in transcription.form.links]
+    first = np.array(
+        [transcription.evaluate(link.offset, z) for link in transcription.form.links]
+    ).reshape(-1, 1)
+    sources = {link.source for link in transcription.form.links}
     for row, value in zip(states, first, strict=True):
         if row not in sources:  # a source carries the past
-            on.row(again, row)[:1] = value
-    _run(on, again, scale, 1e-3 * _MISMATCH, monitor, follow=True)
-    own, found = (on.program.split(vector)[0][states] for vector in (z, again))
+            transcription.row(again, row)[:1] = value
+    _run(transcription, again, scale, 1e-3 * _MISMATCH, monitor, follow=True)
+    own, found = (transcription.program.split(vector)[0][states] for vector in (z, again))
     found[:, :1] = np.where(found[:, :1] == first, own[:, :1], found[:, :1])  # a cell with no root
     sizes = np.maximum(np.abs(own).max(axis=1, initial=0.0), scale.rows[states])[:, None]
     if not (differs := (np.abs(found - own) > _MISMATCH * sizes).any(axis=0)).any():
         return True
-    lower, upper = (limit[states, None] for limit in limits(on.program))
-    points = on.mesh.points
+    lower, upper = (limit[states, None] for limit in limits(transcription.program))
+    points = transcription.mesh.points
     before = np.repeat(np.hstack([first, own[:, points - 1 : -1 : points]]), points, axis=1)
     gain = ((np.abs(own - before) - np.abs(found - before)) / sizes).sum(axis=0)
     inside = ((found > lower - _MISMATCH * sizes) & (found < upper + _MISMATCH * sizes)).all(axis=0)
@@ -86,18 +101,23 @@ def follows_its_controls(on: Transcription, z: Array, scale: Scale, monitor: Mon
 
 
 def march_linearised(
-    on: Transcription, tapes: MarchTangent, given: list[Any], scale: Scale
+    transcription: Transcription, tapes: MarchTangent, given: list[Any], scale: Scale
 ) -> Array | None:
     """The rows that solve the equations of those tapes, which also take what is `given`."""
-    rows = np.zeros((len(on.form.variables), on.mesh.nodes))
-    linear: tuple[Any, ...] = (tapes.values, tapes.slopes, *on.model.fact(_structure)[2:-1], [])
-    system, poll = equations(on.model, scale, linear), lambda _: check_deadline()
-    kernels = list(map(on.mesh.causal, on.model.kernels))
-    roots = np.sqrt(np.atleast_1d(on.mesh.weights))
+    rows = np.zeros((len(transcription.form.variables), transcription.mesh.nodes))
+    linear: tuple[Any, ...] = (
+        tapes.values,
+        tapes.slopes,
+        *transcription.model.fact(_structure)[2:-1],
+        [],
+    )
+    system, poll = equations(transcription.model, scale, linear), lambda _: check_deadline()
+    kernels = list(map(transcription.mesh.causal, transcription.model.kernels))
+    roots = np.sqrt(np.atleast_1d(transcription.mesh.weights))
     reached = marching.march(
         system, kernels, rows, given, roots, _LINEAR_TOLERANCE, True, False, poll
     )[0]
-    return rows if reached == on.mesh.nodes else None
+    return rows if reached == transcription.mesh.nodes else None
 
 
 def equations(
@@ -126,7 +146,7 @@ def _structure(model: Model) -> tuple[Any, ...]:
 
 
 def _run(
-    on: Transcription,
+    transcription: Transcription,
     z: Array,
     scale: Scale,
     tolerance: float,
@@ -134,15 +154,17 @@ def _run(
     persistent: bool = False,
     follow: bool = False,
 ) -> tuple[int, bool, int]:
-    scalars = z[on.form.size * on.mesh.nodes :][: len(on.form.scalars), None]
+    scalars = z[transcription.form.size * transcription.mesh.nodes :][
+        : len(transcription.form.scalars), None
+    ]
     return marching.march(
-        equations(on.model, scale),
-        list(map(on.mesh.causal, on.model.kernels)),
-        on.variables(z),
-        [scalars, *on.data],
-        np.sqrt(np.atleast_1d(on.mesh.weights)),
+        equations(transcription.model, scale),
+        list(map(transcription.mesh.causal, transcription.model.kernels)),
+        transcription.variables(z),
+        [scalars, *transcription.data],
+        np.sqrt(np.atleast_1d(transcription.mesh.weights)),
         tolerance,
         persistent,
         follow,
-        partial(monitor.marched, on.mesh.nodes),
+        partial(monitor.marched, transcription.mesh.nodes),
     )

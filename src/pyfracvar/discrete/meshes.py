@@ -48,7 +48,7 @@ class EqualSteps:
     def __init__(self, n: int, scheme: str) -> None:
         self.nodes, self.scheme, self.weights = n, scheme, 1 / n
         self.touches_end = scheme == "gl"
-        self.sturdy_ends = 0, n - 1
+        self.outer_nodes = 0, n - 1
         self._kernels: dict[Kernel, Any] = {}
 
     def afresh(self) -> "EqualSteps":
@@ -204,7 +204,7 @@ class GradedCells:
         self.cells, self.nodes, self.weights = cells, cells.nodes, cells.weights
         self.places, self.points = cells.places, cells.points
         # The outermost nodes that can bear a point force: rounding in it is divided by the weight.
-        self.sturdy_ends = np.flatnonzero(cells.weights > 1e-6)[[0, -1]].tolist()
+        self.outer_nodes = np.flatnonzero(cells.weights > 1e-6)[[0, -1]].tolist()
         self._kernels: dict[tuple[float | Kernel, bool], Any] = {}
         self._end_kernels: dict[tuple[float | Kernel, bool, float, bool], Array] = {}
 

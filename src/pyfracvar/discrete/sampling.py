@@ -13,17 +13,19 @@ from pyfracvar.discrete.transcription import Transcription
 from pyfracvar.optimize.iterate import Monitor
 from pyfracvar.optimize.scaling import Scale, limits
 
-_TRIALS = 128
+_TRIALS = 128  # each costs one march
 _STRETCHES = 0.5, 50.0  # the range of final times, against the guess
 _MARGIN = 0.02  # of a control's range
 
 
-def best_trials(on: Transcription, base: Array, scale: Scale, count: int) -> list[Array]:
+def best_trials(transcription: Transcription, base: Array, scale: Scale, count: int) -> list[Array]:
     """Up to `count` trajectories from the initial values of `base`, the best first."""
     generator, monitor = np.random.default_rng(0), Monitor(quiet=True)
-    lower, upper = limits(on.program)
-    held = sorted(set(range(len(on.form.variables))) - set(on.model.marched_rows or ()))
-    tau, found = on.mesh.places()[0], []
+    lower, upper = limits(transcription.program)
+    held = sorted(
+        set(range(len(transcription.form.variables))) - set(transcription.model.marched_rows or ())
+    )
+    tau, found = transcription.mesh.places()[0], []
     for trial in range(_TRIALS):
         z = base.copy()
         # Half of the controls are constant, and the others swing up to four times.
@@ -31,14 +33,14 @@ def best_trials(on: Transcription, base: Array, scale: Scale, count: int) -> lis
             swings, phase, level, height = generator.uniform(size=4)
             wave = np.cos(np.pi * (4 * swings * tau + 2 * phase)) * (trial % 2)
             share = np.clip(level + height * wave, _MARGIN, 1 - _MARGIN)
-            on.row(z, row)[:] = within(share, lower[row], upper[row], scale.rows[row])
-        if (time := on.form.duration) is not None:
+            transcription.row(z, row)[:] = within(share, lower[row], upper[row], scale.rows[row])
+        if (time := transcription.form.duration) is not None:
             stretch = np.exp(generator.uniform(*np.log(_STRETCHES))) if trial % 4 > 1 else 1.0
-            duration = on.program.row(z, time)
+            duration = transcription.program.row(z, time)
             duration[:] = np.clip(stretch * duration, lower[time], upper[time])
         if (
-            reaches_the_end(on, z, scale, monitor)
-            and np.isfinite(merit := _merit(on, z, scale)).all()
+            reaches_the_end(transcription, z, scale, monitor)
+            and np.isfinite(merit := _merit(transcription, z, scale)).all()
         ):
             found.append((merit, z))
     return [z for _, z in sorted(found, key=lambda pair: pair[0])[:count]]
@@ -52,12 +54,12 @@ def within(share: Array, lower: Array, upper: Array, size: Array) -> Array:
     return low + share * (high - low)
 
 
-def _merit(on: Transcription, z: Array, scale: Scale) -> tuple[float, float]:
+def _merit(transcription: Transcription, z: Array, scale: Scale) -> tuple[float, float]:
     """The scaled miss of the conditions and bounds, and then the cost."""
-    program = on.program
+    program = transcription.program
     cost, gradient = program.evaluate(z, 0.0)
     miss = scale.of_gradient(program.norms(gradient) * ~program.primal)
     for bound in program.bounds:
         excess = np.max(bound.sign * (bound.value - program.row(z, bound.row)), initial=0.0)
         miss += excess / scale.rows[bound.row]
-    return round(miss, 3), on.weight * cost
+    return round(miss, 3), transcription.weight * cost

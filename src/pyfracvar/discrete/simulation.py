@@ -21,13 +21,16 @@ _SAMPLES = 16  # times at which the formulas are tried for their sizes
 
 def first_values(model: Model, guess: Any) -> tuple[Transcription, Array, Scale]:
     """A vector with the initial values at all nodes of a small mesh, and typical sizes."""
-    on, form = Transcription(model, EqualSteps(_SAMPLES, "midpoint")), model.form
-    variables = on.variables(z := on.zeros())
+    transcription, form = Transcription(model, EqualSteps(_SAMPLES, "midpoint")), model.form
+    variables = transcription.variables(z := transcription.zeros())
     for link in form.links:
-        variables[link.output] = on.evaluate(link.offset, z)
+        variables[link.output] = transcription.evaluate(link.offset, z)
     if guess is not None:
         frame, rows = form.frame, {q: model.rows.get(w) for q, w in form.quantities.items()}
-        times, wanted = frame.times(*on.mesh.places()), [q for q in rows if rows[q] is not None]
+        times, wanted = (
+            frame.times(*transcription.mesh.places()),
+            [q for q in rows if rows[q] is not None],
+        )
         for quantity, values in guessed_values(
             model.problem, guess, times, (frame.a, frame.b), wanted
         ).items():
@@ -37,13 +40,14 @@ def first_values(model: Model, guess: Any) -> tuple[Transcription, Array, Scale]
     for level in (0.0, 1e-3, 1.0, 0.5, -1.0, 0.0):  # 0 does not suit a formula such as log x
         variables[unset] = level
         values, slopes = (
-            _on_nodes(on, z, tape) for tape in (model.marcher.values, model.marcher.slopes)
+            _on_nodes(transcription, z, tape)
+            for tape in (model.marcher.values, model.marcher.slopes)
         )
         if np.isfinite(values).all(axis=0).any():
             break
     weights = np.ones(_SAMPLES)
     return (
-        on,
+        transcription,
         z,
         _sizes(
             model, np.abs(variables[:, 0]), mean_sizes(values, weights), mean_sizes(slopes, weights)
@@ -51,9 +55,9 @@ def first_values(model: Model, guess: Any) -> tuple[Transcription, Array, Scale]
     )
 
 
-def _on_nodes(on: Transcription, z: Array, tape: Any) -> Array:
-    rows = np.empty((tape.outputs, on.mesh.nodes))
-    tape.integrate([on.variables(z), *on.data], 0.0, rows)
+def _on_nodes(transcription: Transcription, z: Array, tape: Any) -> Array:
+    rows = np.empty((tape.outputs, transcription.mesh.nodes))
+    tape.integrate([transcription.variables(z), *transcription.data], 0.0, rows)
     return rows
 
 
@@ -88,19 +92,25 @@ def _sizes(model: Model, given: Array, values: Array, slopes: Array) -> Scale:
 
 
 def simulate(
-    on: Transcription, first: Array, scale: Scale, tolerance: float, monitor: Monitor
+    transcription: Transcription, first: Array, scale: Scale, tolerance: float, monitor: Monitor
 ) -> Outcome:
     """`first` has a guess for each variable at the first node."""
-    z = on.zeros()
-    on.variables(z)[:, 0] = first
+    z = transcription.zeros()
+    transcription.variables(z)[:, 0] = first
     # The error of each step stays in all later ones.
-    return within_bounds(on, march(on, z, scale, max(1e-3 * tolerance, 1e-14), monitor), tolerance)
+    return within_bounds(
+        transcription,
+        march(transcription, z, scale, max(1e-3 * tolerance, 1e-14), monitor),
+        tolerance,
+    )
 
 
-def within_bounds(on: Transcription, outcome: Outcome, tolerance: float) -> Outcome:
-    for bound in on.form.bounds:
-        values = on.row(outcome.z, bound.row)
+def within_bounds(transcription: Transcription, outcome: Outcome, tolerance: float) -> Outcome:
+    for bound in transcription.form.bounds:
+        values = transcription.row(outcome.z, bound.row)
         excess = bound.sign * (bound.value - values)
         if excess.max() > tolerance * np.abs(values).max():
             raise Failure("infeasible", bound.source.label, outcome, int(np.argmax(excess)))
-    return replace(outcome, duals=[np.zeros(on.mesh.nodes) for _ in on.form.bounds])
+    return replace(
+        outcome, duals=[np.zeros(transcription.mesh.nodes) for _ in transcription.form.bounds]
+    )

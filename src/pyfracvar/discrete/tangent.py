@@ -37,51 +37,65 @@ def _compiled(lifted: sympy.Expr, moving: tuple[sympy.Symbol, ...]) -> TangentFo
 class Tangent:
     """A rate is a derivative by the parameter, at a fixed place τ."""
 
-    def __init__(self, on: Transcription, outcome: Outcome, symbol: sympy.Symbol) -> None:
-        self.on, self.outcome, self.z = on, outcome, outcome.z
-        self.rates = Rates(on.form, symbol)
-        self._size = abs(on.form.constants[on.form.parameters[symbol]]) or 1.0
+    def __init__(
+        self, transcription: Transcription, outcome: Outcome, symbol: sympy.Symbol
+    ) -> None:
+        self.transcription, self.outcome, self.z = transcription, outcome, outcome.z
+        self.rates = Rates(transcription.form, symbol)
+        self._size = abs(transcription.form.constants[transcription.form.parameters[symbol]]) or 1.0
 
     @cached_property
     def _drift(self) -> Array:
         """With a clock: minus the rate at which the share that lies before a fixed time grows."""
-        on, frame, places = self.on, self.on.form.frame, self.on.mesh.places()
-        read = self.rates.of_clock(on.problem.time, frame.times(*places))
+        transcription, frame, places = (
+            self.transcription,
+            self.transcription.form.frame,
+            self.transcription.mesh.places(),
+        )
+        read = self.rates.of_clock(transcription.problem.time, frame.times(*places))
         return np.nan_to_num(places[frame.mirrored] * self.rates.length - read) / frame.length
 
     def _signal(self, symbol: sympy.Symbol) -> Any:
         """Its rate, or None if it has none."""
-        on, rates, signal = self.on, self.rates, self.on.form.signals[symbol]
+        transcription, rates, signal = (
+            self.transcription,
+            self.rates,
+            self.transcription.form.signals[symbol],
+        )
         if slope := rates.of_kernel(signal.law):
             if signal.kind == "before":
-                return -on.mesh.kernel(slope).apply(np.ones(on.mesh.nodes))
-            return on.mesh.end_kernel(slope, signal.forward, signal.reach)
-        if signal.kind == "time" and isinstance(frame := on.form.frame, ClockFrame):
-            return self._drift * frame.length / frame.speed(on.signal(symbol))
+                return -transcription.mesh.kernel(slope).apply(np.ones(transcription.mesh.nodes))
+            return transcription.mesh.end_kernel(slope, signal.forward, signal.reach)
+        if signal.kind == "time" and isinstance(frame := transcription.form.frame, ClockFrame):
+            return self._drift * frame.length / frame.speed(transcription.signal(symbol))
         if signal.kind == "time" and (rates.start or rates.length):
-            frame = on.form.frame
-            run = on.mesh.places()[frame.mirrored] * rates.length
+            frame = transcription.form.frame
+            run = transcription.mesh.places()[frame.mirrored] * rates.length
             if frame.logarithmic:
-                return on.signal(symbol) * (rates.start / frame.a + run)
+                return transcription.signal(symbol) * (rates.start / frame.a + run)
             return rates.start + run
         if not (rate := rates.of(signal.formula)):
             return None
         if signal.kind == "end":
-            return rate * on.mesh.end_kernel(signal.order, signal.forward, signal.reach, slope=True)
-        return rate * on.mesh.power(signal.degree, signal.order, signal.forward, slope=True)
+            return rate * transcription.mesh.end_kernel(
+                signal.order, signal.forward, signal.reach, slope=True
+            )
+        return rate * transcription.mesh.power(
+            signal.degree, signal.order, signal.forward, slope=True
+        )
 
     @cached_property
     def _data(self) -> tuple[tuple[int, ...], list[Any]]:
         """The numbers of the data that change, and their rates."""
-        on, formulas = self.on, self.on.model.formulas
+        transcription, formulas = self.transcription, self.transcription.model.formulas
         signals = {s: rate for s in formulas.signals if (rate := self._signal(s)) is not None}
-        rates, constants = signals | self.rates.constants, on.form.constants
+        rates, constants = signals | self.rates.constants, transcription.form.constants
         tangents = formulas.derived(data_tangents, tuple(constants), tuple(rates))
-        values = *map(on.signal, formulas.signals), *constants.values()
+        values = *map(transcription.signal, formulas.signals), *constants.values()
         return tangents.changing, tangents(*values, *rates.values())
 
     def _moving_links(self) -> list[Link]:
-        rates, links = self.rates, self.on.form.links
+        rates, links = self.rates, self.transcription.form.links
         return [
             link
             for link in links
@@ -90,7 +104,7 @@ class Tangent:
 
     def _through(self, link: Link, row: int, transposed: bool) -> Array:
         """The rate of a link's gain times its integral, or of the adjoint, applied to a row."""
-        mesh, values = self.on.mesh, self.on.row(self.z, row)
+        mesh, values = self.transcription.mesh, self.transcription.row(self.z, row)
         transposed = transposed == link.forward
         found = self.rates.of_gain(link) * mesh.kernel(link.kernel).apply(
             values, transposed=transposed
@@ -105,10 +119,16 @@ class Tangent:
     @cached_property
     def _explicit(self) -> tuple[float, Array]:
         """The rates of the cost and of the Lagrange function's gradient, at fixed unknowns."""
-        on, program, (changing, data) = self.on, self.on.program, self._data
-        tape = on.model.formulas.derived(DensityTangent, on.model.density, changing).first
+        transcription, program, (changing, data) = (
+            self.transcription,
+            self.transcription.program,
+            self._data,
+        )
+        tape = transcription.model.formulas.derived(
+            DensityTangent, transcription.model.density, changing
+        ).first
         local, tail = program.split(gradient := program.zeros())
-        inputs = [*program.inputs(self.z, on.weight), *data]
+        inputs = [*program.inputs(self.z, transcription.weight), *data]
         integrals = tape.integrate(inputs, program.weights, local)
         tail[:] = integrals[:-1]
         for link in self._moving_links():
@@ -118,57 +138,73 @@ class Tangent:
 
     def cost(self) -> float:
         """The rate of the optimal cost. The unknowns' own rates do not enter it."""
-        on, program, (cost, gradient) = self.on, self.on.program, self._explicit
+        transcription, program, (cost, gradient) = (
+            self.transcription,
+            self.transcription.program,
+            self._explicit,
+        )
         pull = program.products(self.z, gradient)[program.multipliers].sum()
-        for bound, dual in zip(on.form.bounds, self.outcome.duals, strict=True):
+        for bound, dual in zip(transcription.form.bounds, self.outcome.duals, strict=True):
             pull += bound.sign * program.mean(dual) * self.evaluate(bound.formula)
-        return float(cost + on.weight * pull)
+        return float(cost + transcription.weight * pull)
 
     @cached_property
     def vector(self) -> Array:
         """The rates of the unknowns, laid out as they are."""
-        found = self._marched() if self.on.model.is_simulation else self._solved()
+        found = self._marched() if self.transcription.model.is_simulation else self._solved()
         if found is None:
             raise Failure("stalled", "its linearised equations have no solution", self.outcome)
         return found
 
     def _marched(self) -> Array | None:
-        on, marcher, (changing, data) = self.on, self.on.model.marcher, self._data
+        transcription, marcher, (changing, data) = (
+            self.transcription,
+            self.transcription.model.marcher,
+            self._data,
+        )
         links = self._moving_links()
         forced = tuple(marcher.residual_of[link.row] for link in links)
-        tapes = on.model.formulas.derived(MarchTangent, marcher, changing, forced)
+        tapes = transcription.model.formulas.derived(MarchTangent, marcher, changing, forced)
         terms = [self._through(link, link.source, transposed=False) for link in links]
         # The march judges its steps by the variables' sizes, so it is given a change of that kind.
-        given = [on.variables(self.z), *on.data, *(self._size * v for v in (*data, *terms))]
-        found = march_linearised(on, tapes, given, self.outcome.scale)
+        given = [
+            transcription.variables(self.z),
+            *transcription.data,
+            *(self._size * v for v in (*data, *terms)),
+        ]
+        found = march_linearised(transcription, tapes, given, self.outcome.scale)
         return None if found is None else found.ravel() / self._size
 
     def _solved(self) -> Array | None:
-        on, program, scale = self.on, self.on.program, self.outcome.scale
-        entries, rhs = program.hessian(self.z, on.weight), -self._explicit[1]
-        for bound, dual in zip(on.form.bounds, self.outcome.duals, strict=True):
+        transcription, program, scale = (
+            self.transcription,
+            self.transcription.program,
+            self.outcome.scale,
+        )
+        entries, rhs = program.hessian(self.z, transcription.weight), -self._explicit[1]
+        for bound, dual in zip(transcription.form.bounds, self.outcome.duals, strict=True):
             slack = bound.sign * (program.row(self.z, bound.row) - bound.value)
             curvature = dual / np.maximum(slack, _LEAST_SLACK * scale.rows[bound.row])
             entries.append((bound.row, bound.row, curvature))
             program.row(rhs, bound.row)[:] += curvature * self.evaluate(bound.formula)
-        system = NewtonSystem(on.smoothed(scale), scale, entries)
+        system = NewtonSystem(transcription.smoothed(scale), scale, entries)
         try:
             return None if system.singular else system.solve(rhs, _TOLERANCE, any_inertia=True)
         finally:
-            on.free_factors()
+            transcription.free_factors()
 
     def _rate(self, symbol: sympy.Symbol) -> Any:
-        if symbol in self.on.rows:
-            return self.on.row(self.vector, self.on.rows[symbol])
-        if symbol in self.on.form.constants:
+        if symbol in self.transcription.rows:
+            return self.transcription.row(self.vector, self.transcription.rows[symbol])
+        if symbol in self.transcription.form.constants:
             return self.rates.constants.get(symbol)
         return self._signal(symbol)
 
     def evaluate(self, lifted: sympy.Expr, tau: int | None = None) -> Any:
         """The rate of a lifted expression at the nodes. Or at an end of an interval that does not
         move, where it is None if the expression has no value."""
-        on = self.on
-        if (given := {} if tau is None else on.end_values(lifted, self.z, tau)) is None:
+        transcription = self.transcription
+        if (given := {} if tau is None else transcription.end_values(lifted, self.z, tau)) is None:
             return None
         symbols = sorted(lifted.free_symbols, key=str)
         rates = {s: self._end_rate(s, bool(tau)) if s in given else self._rate(s) for s in symbols}
@@ -176,19 +212,22 @@ class Tangent:
             return 0.0
         if lifted.is_Symbol:
             return rates[lifted]
-        values = (on.evaluate(symbol, self.z, given) for symbol in symbols)
+        values = (transcription.evaluate(symbol, self.z, given) for symbol in symbols)
         return sum(_compiled(lifted, tuple(rates))(*values, *rates.values()))
 
     def _end_rate(self, symbol: sympy.Symbol, at_one: bool) -> float | None:
-        on, mesh = self.on, self.on.mesh
-        if symbol not in on.rows:
+        transcription, mesh = self.transcription, self.transcription.mesh
+        if symbol not in transcription.rows:
             return None
-        link = on.model.link_of[on.rows[symbol]]
+        link = transcription.model.link_of[transcription.rows[symbol]]
         if link.forward != at_one:
             return self.evaluate(link.offset)
         if link.forward and mesh.touches_end:
-            return on.row(self.vector, link.output)[-1]
-        source, rate = on.row(self.z, link.source), on.row(self.vector, link.source)
+            return transcription.row(self.vector, link.output)[-1]
+        source, rate = (
+            transcription.row(self.z, link.source),
+            transcription.row(self.vector, link.source),
+        )
         change = link.gain * rate + self.rates.of_gain(link) * source
         change *= mesh.end_kernel(link.kernel, link.forward)
         if kernel := self.rates.of_kernel(link.law):
@@ -200,9 +239,9 @@ class Tangent:
 
     def trace(self, lifted: sympy.Expr) -> tuple[Array, float | None, float | None]:
         """At fixed times, in an interval that does not move."""
-        on, frame = self.on, self.on.form.frame
-        nodal = np.broadcast_to(self.evaluate(lifted), on.mesh.nodes)
+        transcription, frame = self.transcription, self.transcription.form.frame
+        nodal = np.broadcast_to(self.evaluate(lifted), transcription.mesh.nodes)
         if isinstance(frame, ClockFrame):
-            slopes = on.mesh.derivative(on.trace(lifted, self.z)[0])
+            slopes = transcription.mesh.derivative(transcription.trace(lifted, self.z)[0])
             nodal = nodal + (1 if frame.mirrored else -1) * self._drift * slopes
         return nodal, self.evaluate(lifted, 0), self.evaluate(lifted, 1)

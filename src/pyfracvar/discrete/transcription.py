@@ -103,7 +103,7 @@ class Transcription:
             penalty=roughness.add_force if roughness else None,
             links=[(link.row, link.source, link.gain) for link in form.links],
             held=[
-                (mesh.sturdy_ends[link.forward], link.output)
+                (mesh.outer_nodes[link.forward], link.output)
                 for link in form.links
                 if link.far is not None
             ],

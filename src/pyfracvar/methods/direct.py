@@ -34,9 +34,9 @@ from pyfracvar.results.solution import Solution
 SCHEMES = ("gl", "midpoint")
 
 _TOLERANCE = 1e-9
-_COARSE_TOLERANCE = 1e-7
-_WARMEST_MU = 1e-3
-_COARSENING = 16
+_COARSE_TOLERANCE = 1e-7  # on a mesh that only gives the next its start
+_WARMEST_MU = 1e-3  # a smaller barrier would hold a start to the bounds of the coarser mesh
+_COARSENING = 16  # a larger factor makes the coarse solves cheaper, and the start worse
 _COARSEST = 3000  # no more nodes than this are solved from a cold start
 
 
@@ -114,9 +114,9 @@ class Direct:
                     to_solution(*solved[-1], stats) if solved else so_far(monitor, stats)
                 )
                 raise
-            on, outcome = solved[-1]
-            solution = to_solution(on, outcome, _stats(monitor), error)
-        if self.scheme == "midpoint" and (words := ringing_words(on, outcome.z)):
+            transcription, outcome = solved[-1]
+            solution = to_solution(transcription, outcome, _stats(monitor), error)
+        if self.scheme == "midpoint" and (words := ringing_words(transcription, outcome.z)):
             warnings.warn(AccuracyWarning(words, solution), stacklevel=4)
         return solution
 
@@ -126,28 +126,35 @@ class Direct:
         """Solves on each number of steps from the one before, and keeps the latest in `solved`."""
         warm: Iterable[Start] = ()
         for n in sizes:
-            on = Transcription(model, EqualSteps(n, self.scheme))
+            transcription = Transcription(model, EqualSteps(n, self.scheme))
             target = Target(_TOLERANCE if n == self.n else _COARSE_TOLERANCE)
             try:
-                outcome = run_from_any(on, chain(warm, starts(model, guess)), target, monitor)
+                outcome = run_from_any(
+                    transcription, chain(warm, starts(model, guess)), target, monitor
+                )
             except Failure as failure:
                 # One failure may be the coarse mesh's fault, but not two in a row.
                 if n == self.n or (not warm and n != sizes[0]):
-                    raise to_error(on, failure, _stats(monitor)) from None
+                    raise to_error(transcription, failure, _stats(monitor)) from None
                 warm = ()
             else:
-                solved[:] = [(on, outcome)]
-                warm = continuations(on, outcome, min(1 / n**2, _WARMEST_MU))
+                solved[:] = [(transcription, outcome)]
+                warm = continuations(transcription, outcome, min(1 / n**2, _WARMEST_MU))
 
     def _error(self, finest: Solved, guess: Any, monitor: Monitor) -> float:
         """Infinite if the coarser meshes have no solution to compare with."""
         meshes, model = [finest], finest[0].model
         for n in (self.n // 2, self.n // 4) if self.n >= 4 else ():
-            on = Transcription(model, EqualSteps(n, self.scheme))
+            transcription = Transcription(model, EqualSteps(n, self.scheme))
             warm = continuations(*meshes[-1], min(1 / n**2, _WARMEST_MU))
             candidates = chain(warm, islice(starts(model, guess), 2))
             with suppress(Failure, ProblemError):
-                meshes.append((on, run_from_any(on, candidates, Target(_TOLERANCE), monitor)))
+                meshes.append(
+                    (
+                        transcription,
+                        run_from_any(transcription, candidates, Target(_TOLERANCE), monitor),
+                    )
+                )
         return extrapolated_error(meshes) if len(meshes) == 3 else math.inf
 
 

@@ -33,8 +33,13 @@ def extrapolated_error(meshes: Sequence[Solved]) -> float:
 
 def _changes(fine: Solved, coarse: Solved) -> Array:
     """Relative to max(1, size); those of the states in root mean square."""
-    (on, outcome), (other, rough) = fine, coarse
-    gaps = on.program.norms(on.transfer(other, rough.z) - outcome.z)
-    rows = [*on.model.states, *([] if on.form.duration is None else [on.form.duration])]
+    (transcription, outcome), (other, rough) = fine, coarse
+    gaps = transcription.program.norms(transcription.transfer(other, rough.z) - outcome.z)
+    rows = [
+        *transcription.model.states,
+        *([] if transcription.form.duration is None else [transcription.form.duration]),
+    ]
     changes = np.append(gaps[rows], abs(outcome.cost - rough.cost))
-    return changes / np.append(on.program.norms(outcome.z)[rows], abs(outcome.cost)).clip(1)
+    return changes / np.append(
+        transcription.program.norms(outcome.z)[rows], abs(outcome.cost)
+    ).clip(1)

@@ -28,7 +28,7 @@ _NAMED = ("bounds", "constraints", "integrals", "initial", "final")
 class Discrete(NamedTuple):
     """What a solution was made from. `solve` turns it into the solution's sensitivities."""
 
-    on: Transcription
+    transcription: Transcription
     outcome: Outcome
 
 

@@ -40,14 +40,14 @@ class Sensitivities:
     ) -> None:
         self.discrete, self._solve, self._tol = discrete, solve, tol
         self.chosen: tuple[sympy.Symbol, ...] = ()
-        self._problem = discrete.on.problem
+        self._problem = discrete.transcription.problem
         self._tangents: dict[sympy.Symbol, Tangent] = {}
         self._resolved: dict[sympy.Symbol, tuple[Tangent, float]] = {}
 
     def of_cost(self, given: Any) -> float:
         with _reporting(symbol := self._parameter(given)):
             tangent = self._tangent(symbol)
-            has_terms = any(term.expression != 0 for term in tangent.on.form.cost_terms)
+            has_terms = any(term.expression != 0 for term in tangent.transcription.form.cost_terms)
             return tangent.cost() if has_terms else 0.0
 
     def of_curve(
@@ -92,7 +92,7 @@ class Sensitivities:
             check_continuity(problem, [symbol])
             if beside := beside_whole_orders(problem, [symbol]):
                 discrete = self._solve(problem.with_values(beside))
-            if symbol in discrete.on.form.frozen:
+            if symbol in discrete.transcription.form.frozen:
                 raise ProblemError(
                     f"{symbol} moves a point value or a singular point against the interval, and "
                     "the mesh cannot follow that; compare several values with fv.sweep"
@@ -102,10 +102,13 @@ class Sensitivities:
 
     def _resolved_tangent(self, symbol: sympy.Symbol) -> Tangent:
         tangent, tol = self._tangent(symbol), max(_LEEWAY * self._tol, 1e-11)
-        on = tangent.on
-        if not isinstance(on.mesh, GradedCells):
+        transcription = tangent.transcription
+        if not isinstance(transcription.mesh, GradedCells):
             return tangent
-        if any(bound.row < on.form.size for bound in on.form.bounds) and not on.model.is_simulation:
+        if (
+            any(bound.row < transcription.form.size for bound in transcription.form.bounds)
+            and not transcription.model.is_simulation
+        ):
             tol = max(tol, _WITH_BOUNDS)
         if symbol not in self._resolved:
             self._resolved[symbol] = resolved(tangent, symbol, tol)
@@ -123,28 +126,32 @@ class Sensitivities:
         part: sympy.Expr,
         times: Array,
     ) -> Any:
-        on, form = tangent.on, tangent.on.form
+        transcription, form = tangent.transcription, tangent.transcription.form
         if part == final_time:
             if form.duration is None:
-                return tangent.rates.of(on.problem.interval[1])
-            return tangent.rates.start + on.row(tangent.vector, form.duration)
+                return tangent.rates.of(transcription.problem.interval[1])
+            return tangent.rates.start + transcription.row(tangent.vector, form.duration)
         if not is_quantity(part):
             return tangent.evaluate(form.parameters[part])
-        moves = form.duration is not None or sympy.Tuple(*on.problem.interval).has(symbol)
+        moves = form.duration is not None or sympy.Tuple(*transcription.problem.interval).has(
+            symbol
+        )
         is_point = isinstance(part, At) and not part.is_delay
-        if moves or (is_point and part.time.has(symbol, *on.problem.free_parameters)):
+        if moves or (is_point and part.time.has(symbol, *transcription.problem.free_parameters)):
             raise ProblemError(
                 f"the times of {part} move with {symbol}; ask for the cost, a parameter or "
                 "fv.final_time, or compare several values with fv.sweep"
             )
         if is_point:
             part, times = part.quantity, np.array([solution(part.time, solution.t[0])])
-        curves = on.mesh.curves(form.frame, {"": partial(tangent.trace, _lifted(tangent, part))})
+        curves = transcription.mesh.curves(
+            form.frame, {"": partial(tangent.trace, _lifted(tangent, part))}
+        )
         return curves.at("", times)
 
 
 def _lifted(tangent: Tangent, quantity: sympy.Expr) -> sympy.Expr:
-    form, values = tangent.on.form, parameter_values(tangent.on.problem)
+    form, values = tangent.transcription.form, parameter_values(tangent.transcription.problem)
     if quantity in form.quantities:
         return form.lifted(quantity)
     for other in form.quantities:

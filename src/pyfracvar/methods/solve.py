@@ -108,7 +108,7 @@ def solve(
             solution = solve_for_orders(problem, attempts.solve, guess, attempts.tol)
             if sensitivities := attached(solution):
                 sensitivities.chosen = orders
-                _warn_if_ill_posed(sensitivities.discrete.on.problem)
+                _warn_if_ill_posed(sensitivities.discrete.transcription.problem)
         else:
             _warn_if_ill_posed(problem)
             solution = attempts.solve(problem, guess)

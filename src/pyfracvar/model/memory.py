@@ -118,9 +118,12 @@ class CaputoFabrizio(_Bounded):
 
 
 class AtanganaBaleanu(_Bounded):
-    """The one with the kernel M E_α(−αtᵅ/(1−α)) / (1−α), and the symbol M sᵅ / ((1−α)sᵅ + α).
+    """The derivative with the kernel M E_α(−αtᵅ/(1−α)) / (1−α), or the symbol M sᵅ / ((1−α)sᵅ + α).
 
-    The parameters are those of `CaputoFabrizio`.
+    Parameters
+    ----------
+    function, order, side, normalization
+        As for `CaputoFabrizio`.
 
     Examples
     --------

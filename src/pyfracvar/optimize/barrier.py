@@ -12,8 +12,8 @@ from pyfracvar.optimize.vectors import add_scaled
 
 # A soft bound moves out by this share of its scale, so that a state may start on it.
 _RELAXATION = 1e-11
-_PUSH = 1e-2
-_DUAL_SPREAD = 1e10
+_PUSH = 1e-2  # of its size, that a start keeps from a bound
+_DUAL_SPREAD = 1e10  # the most by which a dual may differ from μ / slack, as in IPOPT
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,10 @@ from pyfracvar.optimize.iterate import Point, Waypoint
 from pyfracvar.optimize.newton_system import NewtonSystem
 from pyfracvar.optimize.scaling import Scale
 
-COLD_MU = 0.1
+COLD_MU = 0.1  # at a start that is far from the solution; a smaller one sticks to the bounds
 LEAST_MU = 1e-13  # below this, rounding in the cost hides the barrier
+# μ falls to the lesser of this share and this power of itself, as in IPOPT: few stages, each short.
+_FALL, _FALL_POWER = 0.2, 1.5
 _LARGEST_FALL = 1e-2  # of μ at once, where the distance decides; a larger one costs short steps
 # The distance from the solution goes like μ at a plain switch, and like μ^(3/8) where the control
 # chatters. It is the tangent of the path over that power.
@@ -56,7 +58,7 @@ class CentralPath:
 
     def after(self, mu: float) -> float:
         floor = 0.0 if self.target.sizes is None else _LARGEST_FALL * mu
-        following = max(min(0.2 * mu, mu**1.5), floor)
+        following = max(min(_FALL * mu, mu**_FALL_POWER), floor)
         return following if following > 2 * self.last_mu else self.last_mu
 
     def keep(self, point: Point, scale: Scale) -> None:

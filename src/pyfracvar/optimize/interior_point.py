@@ -20,6 +20,7 @@ from pyfracvar.optimize.newton_system import NewtonSystem
 from pyfracvar.optimize.program import Entry
 from pyfracvar.optimize.restoration import restore
 from pyfracvar.optimize.scaling import Scale
+from pyfracvar.optimize.setbacks import Setbacks
 from pyfracvar.optimize.sizes import SizeWatch
 from pyfracvar.optimize.stationary import (
     is_flat,
@@ -30,10 +31,18 @@ from pyfracvar.optimize.stationary import (
 from pyfracvar.optimize.step_control import LARGEST_SHIFT, Step, StepControl
 
 _NO_LIMIT_POINT = "toward a limit that it never reaches"
-_SHORT_STEP, _SHORT_STEPS = 0.01, 4  # so many in a row call for a restoration
 _SETTLED = 1e-6  # a residual at which the tangent of the central path is good enough
-_MOST_RESTORATIONS, _MOST_ESCAPES = 25, 5
-_FEASIBLE, _NEARLY_FEASIBLE = 1e-9, 1e-2
+# Violations: none to speak of, small enough to damp the step, and small enough to go on past the
+# run's patience by _GRACE iterations.
+_FEASIBLE, _DAMPABLE, _NEARLY_FEASIBLE, _GRACE = 1e-9, 1e-4, 1e-2, 30
+_RESTORED, _PROGRESS = (
+    0.1,
+    0.9,
+)  # shares of the violation, that a restoration aims at and must reach
+_LEAST_DAMPING = 1e-4  # after a failed line search on the constraints
+# Steps stay above these sizes while the cost's scale collapses, or the unknowns grow, if the cost
+# only nears a limit.
+_COLLAPSE_STEP, _COLLAPSE, _ESCAPE_STEP, _ESCAPE = 1e-3, 1e-100, 1e-2, 1e6
 # A start on trial is given up after a step this short, or so many steps with no fall of μ.
 _TRIAL_STEP, _TRIAL_STEPS = 0.05, 12
 
@@ -65,8 +74,7 @@ class InteriorPoint:
             SizeWatch(self.point, scale, weight),
         )
         self.control, self.centring = StepControl(), Centring()
-        self.iterations = self.escapes = self.restorations = self.short_steps = 0
-        self.restoration_steps = 0
+        self.iterations = 0
         self.restart()
 
     def restart(self) -> None:
@@ -115,21 +123,21 @@ class InteriorPoint:
         if not self.program.norms(self.point.z)[~self.program.primal].any():
             self.fit_multipliers()
         self.watch_sizes()
-        self.restoration_steps = patience // 2
+        setbacks = Setbacks(restoration_steps=patience // 2)
         while self.iterations < min(patience, self.monitor.patience):
             self.iterations += 1
-            if (extremum := self.iterate()) is not None:
+            if (extremum := self.iterate(setbacks)) is not None:
                 return self.outcome(extremum)
             if self.point.violation(self.scale) < _NEARLY_FEASIBLE:
-                patience = max(patience, self.iterations + 30)
+                patience = max(patience, self.iterations + _GRACE)
         raise Impatience("stalled", f"{self.iterations} iterations passed", self.outcome())
 
-    def iterate(self) -> str | None:
+    def iterate(self, setbacks: Setbacks) -> str | None:
         """One step. At the solution, gives the kind of extremum."""
         violation, (step, found) = self.point.violation(self.scale), self.next_point()
         if found is None:
             if self.error(self.point) > _FEASIBLE or self.path.falls(self.mu):
-                self.recover()
+                self.recover(setbacks)
                 return None
             length, self.test.remaining = 0.0, self.distance(step)
         else:
@@ -150,11 +158,13 @@ class InteriorPoint:
         self.monitor.iteration(self.program.nodes, self.point.cost, **measures)
         if self.on_trial and (length < _TRIAL_STEP or self.iterations > _TRIAL_STEPS):
             raise self.stalled("the start is far from the solution")
-        if size > 1e-3 and self.scale.cost < 1e-100 * self.watch.first_scale.cost:
+        if size > _COLLAPSE_STEP and self.scale.cost < _COLLAPSE * self.watch.first_scale.cost:
             raise self.runaway(_NO_LIMIT_POINT)
         arrived = found is None or self.test.arrived(error)
-        if self.crawls(length, violation):
-            self.recover()
+        if setbacks.crawls(
+            length, violation, self.point.violation(self.scale), bool(self.projection)
+        ):
+            self.recover(setbacks)
         elif self.path.falls(self.mu):
             self.lower_mu(error)
         elif (arrived or (length == 1 and error < _SETTLED)) and self.path.goes_on(
@@ -162,12 +172,12 @@ class InteriorPoint:
         ):
             self.lower_mu(0.0)
         elif arrived:
-            if size > 1e-2 and self.watch.growth > 1e6:
+            if size > _ESCAPE_STEP and self.watch.growth > _ESCAPE:
                 raise self.runaway(_NO_LIMIT_POINT)
             if not shift:
                 return kind_of_extremum(system, self.weight)
             self.path.distrust_tangent(self.point)
-            return self.classify_or_escape(system)
+            return self.classify_or_escape(system, setbacks)
         return None
 
     def distance(self, step: Step) -> float:
@@ -237,20 +247,12 @@ class InteriorPoint:
         self.search.forget()
         return trial, length
 
-    def crawls(self, length: float, before: float) -> bool:
-        """Whether the steps have long been too short to reach the constraints."""
-        violation = self.point.violation(self.scale)
-        stuck = length < _SHORT_STEP or abs(violation - before) < 1e-6 * before
-        short = stuck and (violation > 1e-5 or self.projection is not None)
-        self.short_steps = self.short_steps + 1 if short else 0
-        return self.short_steps >= _SHORT_STEPS
-
     def adapt_damping(self, step: Step, length: float) -> None:
         point = self.point
         self.control.relax(length >= 1)
         if (
             length <= 0.5
-            and point.violation(self.scale) < 1e-4
+            and point.violation(self.scale) < _DAMPABLE
             and point.barrier.longest_step(step.direction, KEEP) == 1
             and (slope := self.search.slope(point, step.direction)) < 0
         ):
@@ -273,33 +275,32 @@ class InteriorPoint:
             return Failure("unbounded", how, self.outcome())
         return self.stalled("the iterates run away")
 
-    def recover(self) -> None:
+    def recover(self, setbacks: Setbacks) -> None:
         """After a failed line search, goes toward feasibility; if there already, damps the step."""
         start, scale = self.point, self.scale
         violation = start.violation(scale)
-        self.restorations, self.short_steps = self.restorations + 1, 0
-        if self.restorations > _MOST_RESTORATIONS or self.on_trial:
+        if not setbacks.may_restore() or self.on_trial:
             raise self.stalled("no step improves the cost or the constraints")
         if self.projection is not None:  # unstable dynamics blow its steps up
             self.projection = None
             self.restart()
             return
         if violation < _FEASIBLE:
-            self.control.damping = max(100 * self.control.damping, 1e-4)
+            self.control.damping = max(100 * self.control.damping, _LEAST_DAMPING)
             self.search.forget()
             return
 
         def good_enough(point: Point) -> bool:
-            return point.violation(scale) < 0.1 * violation
+            return point.violation(scale) < _RESTORED * violation
 
         before = self.monitor.iterations
         self.point, status = restore(
-            start, scale, good_enough, self.monitor, self.restoration_steps
+            start, scale, good_enough, self.monitor, setbacks.restoration_steps
         )
         self.iterations += self.monitor.iterations - before
         if status == "infeasible":
             raise Failure("infeasible", "no step comes closer to the constraints", self.outcome())
-        if status == "stalled" and not self.point.violation(scale) < 0.9 * violation:
+        if status == "stalled" and not self.point.violation(scale) < _PROGRESS * violation:
             raise self.stalled("no step comes closer to the constraints")
         barrier = self.point.barrier.centred(start.barrier.mu)
         self.point = Point.at(self.point.z, barrier, self.weight)
@@ -307,7 +308,7 @@ class InteriorPoint:
         self.restart()
         self.watch_sizes()
 
-    def classify_or_escape(self, shifted: NewtonSystem) -> str | None:
+    def classify_or_escape(self, shifted: NewtonSystem, setbacks: Setbacks) -> str | None:
         """At a stationary point that needed a shift: its kind if it is flat rather than curved
         the wrong way; otherwise None, after a move along the lowest curvature."""
         entries = self.hessian() + self.point.barrier.entries()
@@ -317,9 +318,8 @@ class InteriorPoint:
         del system
         if is_flat(self.program, self.scale, entries):
             return "undetermined"
-        self.escapes += 1
-        if self.escapes > _MOST_ESCAPES:
+        if not setbacks.may_escape():
             raise self.stalled("the iteration returns to a saddle point")
-        self.point = off_the_saddle(self.point, shifted, self.weight, seed=self.escapes)
+        self.point = off_the_saddle(self.point, shifted, self.weight, seed=setbacks.escapes)
         self.restart()
         return None

@@ -11,16 +11,28 @@ from pyfracvar.optimize.iterate import Point
 from pyfracvar.optimize.newton_system import NewtonSystem
 from pyfracvar.optimize.scaling import Scale
 
-_EXTENDED = 2.5
 KEEP = 0.01  # of a slack, that a step must leave
-_PROJECTED_STEP = 1e-2  # a shorter step stays on the dynamics by itself
-_MOST_VIOLATION = 1.5  # times the first, or times the scale
-_TRUSTED_STEP = 6.0  # far from curved constraints, a longer one outruns their linearisation
-_LINEAR = 1e-3
-_MARGIN = 1e-5
-_ARMIJO = 1e-4
-_ROUNDING = 1e-14
 _CUT_SHARE = 0.1  # of a step's norm, that stopping nodes at their bounds may take away
+_PROJECTED_STEP = 1e-2  # a shorter step stays on the dynamics by itself
+# Above the violation _FAR, a step longer than _TRUSTED_STEP outruns the linearised constraints,
+# unless it leaves only the share _LINEAR of that violation.
+_FAR, _TRUSTED_STEP, _LINEAR = 1e-2, 6.0, 1e-3
+_SHORTEST_SHARE = 1e-7  # of a step, below which restoration is quicker than more backtracking
+_HUGE_STEP = 1e3  # a longer trial step is cut tenfold, and not halved
+
+# The filter's constants γ, η_φ, θ_max, θ_min, s_φ and s_θ of Wächter and Biegler. The violations
+# are multiples of the first one, or of 1. A larger θ_max allows bolder steps, which may not return.
+_MARGIN, _ARMIJO = 1e-5, 1e-4
+_MOST_VIOLATION, _SMALL_VIOLATION = 1.5, 1e-4
+_SLOPE_POWER, _VIOLATION_POWER = 2.3, 1.1
+# Each second-order correction costs a solve, and must cut the violation to this share.
+_CORRECTIONS, _CORRECTION_GAIN, _CORRECTION_ACCURACY = 3, 0.9, 1e-4
+# A quadratic cost gains half the slope on a full step, and x⁴ gains 0.6 of it. Between them, a
+# point that is feasible to _ON_CONSTRAINTS tries a step that is _EXTENDED times as long.
+_FLAT_GAIN, _ON_CONSTRAINTS, _EXTENDED = 0.57, 1e-6, 2.5
+
+_ROUNDING, _VIOLATION_NOISE = 1e-14, 1e-13  # of the cost, and of the violation
+_NEGLIGIBLE = 1e-9  # a step or a violation so small that the cost cannot judge it
 
 
 # Overwrites the states of a vector with those that its controls produce, or says that it cannot.
@@ -70,9 +82,9 @@ class LineSearch:
         # A state cannot stop by itself: the kink would be a large error in its derivative.
         states = [bound.row for bound in barrier.program.bounds if bound.soft]
         length, corrected = 1.0, self.projects(size)
-        if barrier.program.curved and here[0] > 1e-2 and size > _TRUSTED_STEP:
+        if barrier.program.curved and here[0] > _FAR and size > _TRUSTED_STEP:
             length = 1.0 if self.is_linear_along(point, step, longest) else _TRUSTED_STEP / size
-        while length > 1e-7 * min(longest, 1 / max(size, 1.0)) and length > 1e-30:
+        while length > _SHORTEST_SHARE * min(longest, 1 / max(size, 1.0)) and length > 1e-30:
             z, moved, cut = barrier.moved(point.z, step, length, KEEP)
             fits = length <= longest or (
                 not cut[states].any() and scale.of_step(cut) <= _CUT_SHARE * length * size
@@ -93,7 +105,7 @@ class LineSearch:
             if length > longest:
                 length = max(length / 2, longest) if length > 0.1 else longest
             else:
-                length /= 2 if length * size < 1e3 else 10
+                length /= 2 if length * size < _HUGE_STEP else 10
         return None
 
     def is_linear_along(self, point: Point, step: Array, longest: float) -> bool:
@@ -111,7 +123,11 @@ class LineSearch:
         Toward a minimum as flat as that of x⁴, Newton's step goes only a third of the way.
         """
         phi = self.measures(full)[1]
-        if here[0] > 1e-6 or slope > -1e-9 * abs(phi) or phi - here[1] > 0.57 * slope:
+        if (
+            here[0] > _ON_CONSTRAINTS
+            or slope > -_NEGLIGIBLE * abs(phi)
+            or phi - here[1] > _FLAT_GAIN * slope
+        ):
             return full, 1.0
         program = point.barrier.program
         z = full.z.copy()
@@ -119,7 +135,7 @@ class LineSearch:
             program.row(z, row)[:] += (_EXTENDED - 1) * program.row(step, row)
         trial = Point.at(z, point.barrier, self.weight)
         new_theta, new_phi = self.measures(trial)
-        better = trial.finite and new_phi < phi and new_theta <= 3 * max(here[0], 1e-9)
+        better = trial.finite and new_phi < phi and new_theta <= 3 * max(here[0], _NEGLIGIBLE)
         return (trial, _EXTENDED) if better else (full, 1.0)
 
     def corrections(
@@ -129,20 +145,20 @@ class LineSearch:
         barrier, scale = point.barrier, self.scale
         program = barrier.program
         violation = trial.violation(scale)
-        if violation < max(point.violation(scale), 1e-13):
+        if violation < max(point.violation(scale), _VIOLATION_NOISE):
             return
         rhs = barrier.descent(point.gradient)
-        for _ in range(3):
+        for _ in range(_CORRECTIONS):
             for row in program.multipliers:
                 values = program.row(rhs, row)
                 values[:] = length * values - program.row(trial.gradient, row)
-            if (step := system.solve(rhs, 1e-4)) is None:
+            if (step := system.solve(rhs, _CORRECTION_ACCURACY)) is None:
                 return
             length = barrier.longest_step(step, KEEP)
             z, moved, _ = barrier.moved(point.z, step, length, KEEP)
             trial = Point.at(z, moved, self.weight)
             yield trial, step
-            if not trial.finite or trial.violation(scale) > 0.9 * violation:
+            if not trial.finite or trial.violation(scale) > _CORRECTION_GAIN * violation:
                 return
             violation = trial.violation(scale)
 
@@ -159,9 +175,11 @@ class LineSearch:
             return False
         (theta, phi), (new_theta, new_phi) = here, self.measures(trial)
         noise = _ROUNDING * abs(phi)
-        if size < 1e-9:
+        if size < _NEGLIGIBLE:
             return True
-        if max(theta, new_theta) < 1e-9 and abs(new_phi - phi) < 10 * _ROUNDING * max(1, abs(phi)):
+        if max(theta, new_theta) < _NEGLIGIBLE and abs(new_phi - phi) < 10 * _ROUNDING * max(
+            1, abs(phi)
+        ):
             # The cost no longer tells points apart, but its gradient may.
             old, new = (self.gradient_size(p) for p in (point, trial))
             if new < (1 - _ARMIJO * length) * old:
@@ -170,17 +188,19 @@ class LineSearch:
             return False
         if any(new_theta >= t and new_phi >= p + noise for t, p in self.filter):
             return False
-        feasible = theta < 1e-4 * self.reference
-        if (
-            feasible
-            and slope < 0
-            and length * min(-slope, 1e100) ** 2.3 > max(theta - 1e-13, 0) ** 1.1
-        ):
+        feasible = theta < _SMALL_VIOLATION * self.reference
+        descent = length * min(max(-slope, 0.0), 1e100) ** _SLOPE_POWER
+        if feasible and descent > max(theta - _VIOLATION_NOISE, 0) ** _VIOLATION_POWER:
             return new_phi <= phi + _ARMIJO * length * slope + noise
         if feasible and new_phi > phi + 10 * (length * abs(slope) + theta) + 100 * noise:
             return False  # so small a violation is not worth that
-        if new_theta < (1 - _MARGIN) * theta - 1e-14 or new_phi <= phi - _MARGIN * theta + noise:
-            self.filter.append(((1 - _MARGIN) * max(theta, 1e-13), phi - _MARGIN * theta))
+        if (
+            new_theta < (1 - _MARGIN) * theta - _ROUNDING
+            or new_phi <= phi - _MARGIN * theta + noise
+        ):
+            self.filter.append(
+                ((1 - _MARGIN) * max(theta, _VIOLATION_NOISE), phi - _MARGIN * theta)
+            )
             return True
         return False
 

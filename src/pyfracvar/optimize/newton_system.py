@@ -24,14 +24,14 @@ from pyfracvar.optimize.vectors import add_scaled, empty_like
 
 # Not a round number, so that it does not cancel a curvature of the problem.
 _END_CURVATURE = 0.73
-_SLOW = 0.25
-_ROUNDING_FLOOR = 1e-7
-_KRYLOV_STEPS = 20
+_SLOW = 0.25  # iterative refinement that gains less than this factor gives way to Krylov steps
+_ROUNDING_FLOOR = 1e-7  # a solve this accurate is never repeated with a dearer factor
+_KRYLOV_STEPS = 20  # each keeps a vector
 
 
 class NewtonSystem:
     """The matrix of `entries`, plus `shift` on the scaled diagonal of the unknowns and minus
-    `give` on that of the multipliers.
+    `regularization` on that of the multipliers.
 
     `excess` is the number of negative eigenvalues less the number of constraints: 0 where the
     Hessian is positive on the constraints' tangent space. It means nothing if `singular`.
@@ -43,14 +43,14 @@ class NewtonSystem:
         scale: Scale,
         entries: Sequence[Entry],
         shift: float = 0.0,
-        give: float = 0.0,
+        regularization: float = 0.0,
     ) -> None:
         self.program, self.scale = program, scale
         self.error = np.inf  # the estimated relative error of the last solution
         size, count = program.size, program.primal.size - program.size
         shifts = []
-        if shift or give:
-            diagonal = np.where(program.primal, shift, -give) * scale.cost / scale.rows**2
+        if shift or regularization:
+            diagonal = np.where(program.primal, shift, -regularization) * scale.cost / scale.rows**2
             shifts = [(row, row, value) for row, value in enumerate(diagonal.tolist()) if value]
         local, places, values = [], [], []
         self._corner = np.zeros((count, count))

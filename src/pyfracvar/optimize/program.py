@@ -21,7 +21,7 @@ from pyfracvar.optimize.vectors import empty_like, row_products
 Entry = tuple[int, int, Any]  # row, column, and a number or a value at each node
 Spike = tuple[int, int, int, float]  # node, row, column, value
 
-_SAMPLE = 256
+_SAMPLE = 256  # nodes, from which typical sizes are taken
 
 
 class Density(Protocol):

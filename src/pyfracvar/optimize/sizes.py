@@ -6,7 +6,7 @@ from pyfracvar.optimize.iterate import Point
 from pyfracvar.optimize.scaling import Scale, estimate_scale
 
 _RUNAWAY = 1e15  # times the first size, of the unknowns or of the gain in cost
-_LOST = 1e10
+_LOST = 1e10  # the same for a loss in cost
 _OUTGROWN = 30  # times its size, at which an unknown calls for a new scale at once
 _BETWEEN_LOOKS = 5  # iterations
 

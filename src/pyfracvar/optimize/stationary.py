@@ -12,8 +12,14 @@ from pyfracvar.optimize.program import Entry, Program
 from pyfracvar.optimize.scaling import Scale, estimate_scale
 
 MAX_ITERATIONS = 200
-_RUNAWAY = 1e6
-_FLAT = 1e-7
+_RUNAWAY, _OUTGROWN = 1e6, 100  # growth of the unknowns that ends a run, and that renews the scale
+_FLAT = 1e-7  # a scaled curvature; a larger value would pass true saddles as flat
+_SHIFTS = 0.0, 1e-8, 1e-4, 1.0  # tried in turn on a singular matrix; each slows convergence more
+_STEP_ACCURACY, _MULTIPLIER_ACCURACY = 1e-5, 1e-4
+_PLAUSIBLE = 1e3  # larger fitted multipliers come from constraints that are nearly dependent
+_ARMIJO, _NEGLIGIBLE_STEP, _SHORTEST_SHARE = 1e-4, 1e-8, 1e-10
+_INVERSE_ITERATIONS = 12
+_ESCAPE_LENGTHS = 0.3 * 0.1 ** np.arange(6)  # the first at which the problem is finite counts
 
 
 def kind_of_extremum(system: NewtonSystem, weight: float) -> str:
@@ -42,11 +48,11 @@ def with_fitted_multipliers(point: Point, scale: Scale, weight: float) -> Point:
     rhs = barrier.descent(point.gradient)
     for row in program.multipliers:
         program.row(rhs, row)[:] = 0.0
-    if system.singular or (step := system.solve(rhs, 1e-4)) is None:
+    if system.singular or (step := system.solve(rhs, _MULTIPLIER_ACCURACY)) is None:
         return point
     for row in np.flatnonzero(program.primal).tolist():
         program.row(step, row)[:] = 0.0
-    plausible = scale.of_step(program.norms(step)) < 1e3
+    plausible = scale.of_step(program.norms(step)) < _PLAUSIBLE
     return Point.at(z + step, barrier, weight) if plausible else point
 
 
@@ -54,12 +60,12 @@ def off_the_saddle(point: Point, shifted: NewtonSystem, weight: float, seed: int
     """A move along the lowest curvature, which inverse iteration finds."""
     program, scale = shifted.program, shifted.scale
     direction = 1 + np.random.default_rng(seed).standard_normal(point.z.size)
-    for _ in range(12):
+    for _ in range(_INVERSE_ITERATIONS):
         for row, primal in enumerate(program.primal):
             program.row(direction, row)[:] *= primal * scale.cost / scale.rows[row] ** 2
         shifted.precondition(direction, direction)
         direction /= scale.of_step(program.norms(direction) * program.primal)
-    for length in 0.3 * 0.1 ** np.arange(6):
+    for length in _ESCAPE_LENGTHS:
         z, barrier, _ = point.barrier.moved(point.z, direction, length, 0.1)
         if (trial := Point.at(z, barrier, weight)).finite:
             return trial
@@ -105,10 +111,12 @@ def find_stationary(
         raise Failure("not finite", "at the start", outcome(0))
     for iteration in range(1, most + 1):
         entries, extremum = program.hessian(point.z, weight), None
-        for shift in (0.0, 1e-8, 1e-4, 1.0):
+        for shift in _SHIFTS:
             system = NewtonSystem(program, scale, entries, shift, shift * 1e-2)
             step = (
-                None if system.singular else system.solve(-point.gradient, 1e-5, any_inertia=True)
+                None
+                if system.singular
+                else system.solve(-point.gradient, _STEP_ACCURACY, any_inertia=True)
             )
             extremum = extremum or kind_of_extremum(system, weight)
             if step is not None:
@@ -120,13 +128,13 @@ def find_stationary(
         while True:
             trial = Point.at(point.z + length * step, barrier, weight)
             if trial.finite:
-                enough = 1 - 1e-4 * length
-                if size < 1e-8 or scale.of_gradient(trial.norms) <= enough * residual:
+                enough = 1 - _ARMIJO * length
+                if size < _NEGLIGIBLE_STEP or scale.of_gradient(trial.norms) <= enough * residual:
                     break
                 simplified = system.precondition(trial.gradient, np.empty_like(step))
                 if scale.of_step(program.norms(simplified)) <= (1 - length / 2) * size:
                     break
-            if (length := length / 2) < 1e-10:
+            if (length := length / 2) < _SHORTEST_SHARE:
                 raise Failure("stalled", "no step makes the residual smaller", outcome(iteration))
         point, residual = trial, scale.of_gradient(trial.norms)
         test.record(scale.of_step(program.norms(step) * program.primal), length == 1 and not shift)
@@ -136,6 +144,6 @@ def find_stationary(
             raise Failure("stalled", "the iterates run away", outcome(iteration))
         if test.arrived(residual):
             return outcome(iteration, extremum)
-        if (program.norms(point.z) / scale.rows)[program.primal].max() > 100:
+        if (program.norms(point.z) / scale.rows)[program.primal].max() > _OUTGROWN:
             scale = estimate_scale(program, point.z, scale)
     raise Failure("stalled", f"{most} iterations passed", outcome(most))

@@ -11,8 +11,10 @@ from pyfracvar.optimize.scaling import Scale
 STEP_ACCURACY = 1e-4  # relative; a better step would not save an iteration
 LARGEST_SHIFT = 1e20
 _HUGE_STEP = 1e6  # beyond this the matrix is singular but for rounding
-_FIRST_SHIFT = 1e-4
-_FIRST_GIVE = 1e-10
+# The shift's first value and its factors are IPOPT's. Larger ones need fewer factorisations, and
+# give shorter steps.
+_FIRST_SHIFT, _FIRST_RISE, _RISE, _FALL = 1e-4, 100, 8, 3
+_FIRST_REGULARIZATION = 1e-10  # of the multipliers' diagonal, for constraints that are dependent
 _DAMPED_STEPS = 4  # full steps after which the damping is dropped
 
 
@@ -37,25 +39,33 @@ class StepControl:
         that shift is above `most`."""
         barrier, program = point.barrier, point.barrier.program
         entries, rhs = hessian + barrier.entries(), barrier.descent(point.gradient)
-        shift, give = self.damping, 0.0
+        shift, regularization = self.damping, 0.0
         while shift <= max(most, self.damping):
-            system = NewtonSystem(program, scale, entries, shift, give)
+            system = NewtonSystem(program, scale, entries, shift, regularization)
             if not system.singular and system.excess == 0:
                 direction = system.solve(rhs, STEP_ACCURACY)
                 if direction is not None and system.excess == 0:
                     size = scale.of_step(program.norms(direction) * program.primal)
                     if shift > self.damping:
                         self.last_shift = shift
-                    if size < _HUGE_STEP or (shift and (give > 1e-3 or size < _HUGE_STEP**2)):
+                    if size < _HUGE_STEP or (
+                        shift and (regularization > 1e-3 or size < _HUGE_STEP**2)
+                    ):
                         return Step(system, direction, size, shift)
-                    give = max(100 * give, _FIRST_GIVE) if shift else give
+                    regularization = (
+                        max(100 * regularization, _FIRST_REGULARIZATION)
+                        if shift
+                        else regularization
+                    )
             if system.singular or system.excess <= 0:  # the constraints may be dependent
-                give = 10 * give if give else _FIRST_GIVE
+                regularization = 10 * regularization if regularization else _FIRST_REGULARIZATION
             if shift > self.damping:
-                shift *= 8 if self.last_shift else 100
+                shift *= _RISE if self.last_shift else _FIRST_RISE
             else:
                 shift = max(
-                    8 * shift, self.last_shift / 3 if self.last_shift else _FIRST_SHIFT, 1e-20
+                    _RISE * shift,
+                    self.last_shift / _FALL if self.last_shift else _FIRST_SHIFT,
+                    1e-20,
                 )
             del system
         return None

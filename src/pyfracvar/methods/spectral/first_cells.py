@@ -13,10 +13,10 @@ from pyfracvar.methods.spectral.data_features import MOST_KINKS, SAMPLES, rough_
 from pyfracvar.methods.spectral.partition import Partition
 from pyfracvar.operators.cells import Cells
 
-_MOST_CELLS = 600
-_GENERATIONS, _MOST_ECHOES = 6, 40
-_MISFIT = 0.01
-_END_LEVELS = 24
+_MOST_CELLS = 600  # at the start; refinement adds what more a solution needs
+_GENERATIONS, _MOST_ECHOES = 6, 40  # of kinks that a delay repeats; later ones are smooth enough
+_MISFIT = 0.01  # of the data's spread; less would split cells that refinement handles better
+_END_LEVELS = 24  # searched for a layer of the data
 
 
 def _kinks(model: Model) -> Array:

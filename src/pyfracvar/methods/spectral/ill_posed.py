@@ -19,7 +19,18 @@ from pyfracvar.model.problem import Problem
 from pyfracvar.optimize.iterate import Monitor
 
 _SHALLOW, _DEEP = (8, 8), (44, 10)  # further levels at the ends, and points in a cell
-_VISIBLE = 1e-6
+_VISIBLE = 1e-6  # of its scale; a lower layer may be the error of the solves
+_TOLERANCE, _PATIENCE = 1e-7, 80  # of those solves, which every suspect problem pays for
+# From shallow to deep cells, a size has fallen or grown if it changes by more than this factor. A
+# smaller one would find more ill-posed problems, and accuse orders just above ½.
+_CHANGE = 2.5
+_STAYS = 0.7  # the share of its height that a layer at a terminal keeps
+_PLATEAU_DEPTH, _PLATEAU = (
+    0.35,
+    0.02,
+)  # or its height from this share of the levels on agrees so well
+# The cost diverges if, counted from an end, the nearer cell holds nearly as much as the farther.
+_NEAR_CELL, _FAR_CELL, _NEARLY = 5, 15, 0.99
 _USE_CAPUTO = "Use fv.Caputo, or take the derivative of the function less its initial value"
 
 
@@ -38,19 +49,19 @@ def _probe_points(model: Model) -> str | None:
     points = [point for point in form.points if form.links[point.link].order <= 0.5]
     if not (points and model.problem.has_cost):
         return None
-    solver, pulls = LevelSolver(model, None, Monitor(quiet=True, patience=80)), []
+    solver, pulls = LevelSolver(model, None, Monitor(quiet=True, patience=_PATIENCE)), []
     with np.errstate(all="ignore"):
         for levels, count in (_SHALLOW, _DEEP):
             partition = first_cells(model, count).deepened_inside(levels)
             try:
-                level = solver.first(partition, count, 1e-7)
+                level = solver.first(partition, count, _TOLERANCE)
             except (LevelFailure, ProblemError):
                 return None
             pulls.append([abs(level.row(point.row)) for point in points])
     for point, before, after in zip(points, *pulls, strict=True):
         if (
             before > _VISIBLE * level.outcome.scale.rows[point.row]
-            and not 0.4 < after / before < 2.5
+            and not 1 / _CHANGE < after / before < _CHANGE
         ):
             link = form.links[point.link]
             return (
@@ -77,15 +88,15 @@ def _probe(model: Model) -> str | None:
     ends = {int(link.forward) for link in held} | {
         int(link.forward == far) for link, far in started
     }
-    solver = LevelSolver(model, None, Monitor(quiet=True, patience=80))
+    solver = LevelSolver(model, None, Monitor(quiet=True, patience=_PATIENCE))
 
     def solved(levels: int, points: int, earlier: Level | None = None) -> Level:
         partition = first_cells(model, points).deepened(
             *(levels * (k in ends) or 4 for k in (0, 1))
         )
         if earlier is None:
-            return solver.first(partition, points, 1e-7)
-        return solver.next(partition, points, 1e-7, earlier, 1e-2)
+            return solver.first(partition, points, _TOLERANCE)
+        return solver.next(partition, points, _TOLERANCE, earlier, 1e-2)
 
     with np.errstate(all="ignore"):
         try:
@@ -100,8 +111,9 @@ def _probe(model: Model) -> str | None:
         for link, far in started:
             before, after = (abs(_layer(level, link, far)) for level in (shallow, deep))
             # On the shallow cells the solution's own slope may hide a low layer.
-            level_off = math.isclose(after, abs(_layer(deep, link, far, 0.35)), rel_tol=0.02)
-            if after > _VISIBLE and (after > 0.7 * before or level_off):
+            wider = abs(_layer(deep, link, far, _PLATEAU_DEPTH))
+            level_off = math.isclose(after, wider, rel_tol=_PLATEAU)
+            if after > _VISIBLE and (after > _STAYS * before or level_off):
                 return _lost_start(form, link, far)
         before, after = abs(shallow.outcome.cost), abs(deep.outcome.cost)
         if after > max(2 * before, _VISIBLE * shallow.outcome.scale.cost):
@@ -134,27 +146,27 @@ def _is_highest(problem: Problem, form: IntegralForm, link: Link) -> bool:
 
 def _layer(level: Level, link: Link, far: bool, depth: float = 0.5) -> float:
     """The relative change of a link's output from that share of the levels to their end."""
-    on, z, at_one = level.on, level.outcome.z, link.forward == far
+    transcription, z, at_one = level.transcription, level.outcome.z, link.forward == far
     near = np.array([level.cells.widths[-1 if at_one else 0] ** depth])
     inside = level.cells.interpolate(
         level.row(link.output), *((1 - near, near) if at_one else (near, 1 - near))
     )
-    end = on.far_value(link, z) if far else on.evaluate(link.offset, z)
+    end = transcription.far_value(link, z) if far else transcription.evaluate(link.offset, z)
     return float((end - inside[0]) / level.outcome.scale.rows[link.output])
 
 
 def _diverges(deep: Level, at_one: bool) -> bool:
     """Whether each level toward an end adds as much to the cost as the one before."""
-    terms = deep.on.program.integrand(deep.outcome.z, 1.0, []) * deep.cells.weights
+    terms = deep.transcription.program.integrand(deep.outcome.z, 1.0, []) * deep.cells.weights
     by_cell = np.abs(terms.reshape(-1, deep.cells.points).sum(axis=1))[:: -1 if at_one else 1]
-    return bool(by_cell[5] > 0.99 * by_cell[15])
+    return bool(by_cell[_NEAR_CELL] > _NEARLY * by_cell[_FAR_CELL])
 
 
 def _is_spike(shallow: Level, deep: Level, link: Link) -> bool:
     """Whether the layer stays while the end's multiplier vanishes, or grows."""
     before, after = (_layer(level, link, far=True) for level in (shallow, deep))
     pull = abs(deep.row(link.far_row) / shallow.row(link.far_row))
-    return bool(after / before > 2.5 or (after / before > 0.4 and pull < 0.4))
+    return bool(after / before > _CHANGE or (after / before > 1 / _CHANGE > pull))
 
 
 def _place(form: IntegralForm, link: Link, far: bool) -> tuple[str, str]:

@@ -20,7 +20,7 @@ from pyfracvar.discrete.transcription import Transcription
 from pyfracvar.methods.spectral.levels import Level
 from pyfracvar.operators.cells import at_edges, basis, gauss
 
-_NOISE = 3e-15
+_NOISE = 3e-15  # of a cell's largest coefficient; a smaller tail is rounding
 _POINTWISE = 10.0  # times the tolerance, that values at single times aim for
 
 
@@ -74,11 +74,13 @@ class Indicators(NamedTuple):
 
 
 def indicators(level: Level, strict: bool = True) -> Indicators:
-    on, form, widths = level.on, level.on.form, level.cells.widths
-    program, z = on.program, level.outcome.z
+    transcription, form, widths = level.transcription, level.transcription.form, level.cells.widths
+    program, z = transcription.program, level.outcome.z
     cost_size, sizes = level.sizes(strict)
     own = tails(level, program.split(z)[0])
-    cost = tails(level, program.integrand(z, on.weight, _integral_rows(on))).mean
+    cost = tails(
+        level, program.integrand(z, transcription.weight, _integral_rows(transcription))
+    ).mean
 
     # The forces that links and conditions exert on the variables.
     linked = z.copy()
@@ -100,9 +102,9 @@ def indicators(level: Level, strict: bool = True) -> Indicators:
         cost += excess * level.cells.coefficients(dual)[:, 0]
 
     drift, pointwise = np.zeros((2, widths.size))
-    local = on.model.fact(_local_rows)
+    local = transcription.model.fact(_local_rows)
     ends = {(link.kernel, link.forward) for link in form.links if link.of_state}
-    kernels = {end: tails(level, on.mesh.end_kernel(*end)) for end in ends}
+    kernels = {end: tails(level, transcription.mesh.end_kernel(*end)) for end in ends}
     # A varying order lies so far below the constant one that stands for it.
     lowered = max((k.order for k in form.links if isinstance(k.law, VaryingLaw)), default=0.0)
     for (kernel, order, forward, of_state, is_local), links in _alike(form.links, local).items():
@@ -119,14 +121,14 @@ def indicators(level: Level, strict: bool = True) -> Indicators:
         pointwise = np.maximum(pointwise, widths**power * values)
         at_end = kernels[kernel, forward].missed * (share * own.missed[sources]).max(axis=0)
         pointwise = np.maximum(pointwise, at_end)
-    rows = [*local, *_costate_rows(on)]
+    rows = [*local, *_costate_rows(transcription)]
     values = own.missed[rows] / np.maximum(sizes, level.outcome.scale.rows)[rows, None]
     pointwise = np.maximum(pointwise, widths * values.max(axis=0) / _POINTWISE)
     # Along a bound on a state the controls ring, but the bound keeps the state from drifting.
     for active in level.active(on_states=True):
         held = active.reshape(widths.size, -1).any(axis=1)
         drift[held] = pointwise[held] = 0.0
-    states = own.missed[on.model.states] / sizes[on.model.states, None]
+    states = own.missed[transcription.model.states] / sizes[transcription.model.states, None]
     return Indicators(
         np.maximum(widths * cost / cost_size, drift),
         np.sqrt(widths) * np.max(states, axis=0, initial=0.0),
@@ -153,13 +155,13 @@ def _between_nodes(points: int) -> Array:
 
 def _barrier_error(level: Level) -> float:
     """The barrier keeps the cost from its optimum by at most μ for each bounded row."""
-    outcome, rows = level.outcome, {bound.row for bound in level.on.form.bounds}
+    outcome, rows = level.outcome, {bound.row for bound in level.transcription.form.bounds}
     return len(rows) * outcome.mu * outcome.scale.cost / level.sizes(strict=False)[0]
 
 
-def _integral_rows(on: Transcription) -> list[int]:
-    rows = on.program.multipliers
-    return [row for row in rows if on.form.source(row).keyword == "integrals"]
+def _integral_rows(transcription: Transcription) -> list[int]:
+    rows = transcription.program.multipliers
+    return [row for row in rows if transcription.form.source(row).keyword == "integrals"]
 
 
 def _local_rows(model: Model) -> set[int]:
@@ -171,9 +173,9 @@ def _local_rows(model: Model) -> set[int]:
     return {row for row, w in enumerate(form.variables) if w in held or row in form.definitions}
 
 
-def _costate_rows(on: Transcription) -> list[int]:
-    rows = range(len(on.form.variables), on.form.size)
-    return [row for row in rows if on.form.source(row).keyword == "dynamics"]
+def _costate_rows(transcription: Transcription) -> list[int]:
+    rows = range(len(transcription.form.variables), transcription.form.size)
+    return [row for row in rows if transcription.form.source(row).keyword == "dynamics"]
 
 
 def cost_difference(fine: Level, coarse: Level, strict: bool = False) -> float:
@@ -183,12 +185,14 @@ def cost_difference(fine: Level, coarse: Level, strict: bool = False) -> float:
 def difference(fine: Level, coarse: Level, strict: bool = True) -> float:
     """The largest relative change of the cost, a state (in root mean square) or a Free value."""
     sizes, changes = fine.sizes(strict)[1], [cost_difference(fine, coarse, strict)]
-    rows = fine.on.model.states
-    own, other = (level.on.variables(level.outcome.z)[rows] for level in (fine, coarse))
+    rows = fine.transcription.model.states
+    own, other = (level.transcription.variables(level.outcome.z)[rows] for level in (fine, coarse))
     gaps = own - coarse.cells.interpolate(other, *fine.cells.places())
     changes += list(np.sqrt(gaps**2 @ fine.cells.weights) / sizes[rows])
-    form, scalars = fine.on.form, fine.on.rows
-    found = [scalars[form.parameters[symbol]] for symbol in fine.on.problem.free_parameters]
+    form, scalars = fine.transcription.form, fine.transcription.rows
+    found = [
+        scalars[form.parameters[symbol]] for symbol in fine.transcription.problem.free_parameters
+    ]
     for row in found if form.duration is None else [*found, form.duration]:
         changes.append(abs(fine.row(row) - coarse.row(row)) / sizes[row])
     return float(np.max(changes))

@@ -21,7 +21,7 @@ from pyfracvar.operators.galerkin import ROUNDING
 from pyfracvar.optimize.central_path import LEAST_MU, Target
 from pyfracvar.optimize.iterate import Failure, Monitor, Outcome, Waypoint
 
-_RETRIES = 2
+_RETRIES = 2  # on finer first cells, before a failure counts
 _SWEPT_ROW = 300  # bytes a node, for the iterates, waypoints and work of each row
 _WAYPOINT_SHARE = 0.1  # of the distance to the next solution, that a start should lie from the last
 
@@ -32,23 +32,23 @@ class Level:
 
     partition: Partition
     cells: Cells
-    on: Transcription
+    transcription: Transcription
     outcome: Outcome
 
     def row(self, row: int) -> Array:
-        return self.on.row(self.outcome.z, row)
+        return self.transcription.row(self.outcome.z, row)
 
     def sizes(self, strict: bool) -> tuple[float, Array]:
         """What the errors of the cost and of each row are relative to: max(1, size). If `strict`,
         a typical size below 1 stands for the 1, so that small units do not cost digits."""
-        scale, norms = self.outcome.scale, self.on.program.norms(self.outcome.z)
+        scale, norms = self.outcome.scale, self.transcription.program.norms(self.outcome.z)
         cost, rows = (min(1.0, scale.cost), np.minimum(1.0, scale.rows)) if strict else (1.0, 1.0)
         return max(abs(self.outcome.cost), cost), np.maximum(norms, rows)
 
     def target(self, tolerance: float) -> Target:
         """For the next level. The tolerance makes no promise for controls, and one that jumps is
         off by the square root of the error in its switching time."""
-        model, (cost, sizes) = self.on.model, self.sizes(strict=True)
+        model, (cost, sizes) = self.transcription.model, self.sizes(strict=True)
         # The driver scales the cost by its terms, which may be far larger than its value.
         share = min(1.0, cost / self.outcome.scale.cost)
         if not model.form.bounds:
@@ -61,7 +61,7 @@ class Level:
         least_mu = LEAST_MU / 100 if is_centred else LEAST_MU
         return Target(
             tolerance,
-            np.where(self.on.program.primal, sizes, np.inf),
+            np.where(self.transcription.program.primal, sizes, np.inf),
             promised,
             leeway,
             share,
@@ -72,19 +72,21 @@ class Level:
         """For a mesh whose solution lies that far away: first the waypoint that is about as far."""
         outcome = self.outcome
         points = [Waypoint(outcome.z, outcome.duals, outcome.mu), *reversed(outcome.waypoints)]
-        gaps = (target.distance(self.on.program.norms(p.z - outcome.z)) for p in points[:-1])
+        gaps = (
+            target.distance(self.transcription.program.norms(p.z - outcome.z)) for p in points[:-1]
+        )
         first = next(
             (k for k, gap in enumerate(gaps) if gap > _WAYPOINT_SHARE * distance), len(points) - 1
         )
-        return from_waypoints(self.on, outcome.scale, points[first:])
+        return from_waypoints(self.transcription, outcome.scale, points[first:])
 
     def bounds(self, on_states: bool) -> list[tuple[Bound, Array]]:
         """The bounds along the interval on a state, or the other ones, each with its multiplier."""
-        form = self.on.form
+        form = self.transcription.form
         return [
             (bound, dual)
             for bound, dual in zip(form.bounds, self.outcome.duals, strict=False)
-            if bound.row < form.size and _binds_state(self.on.model, bound) == on_states
+            if bound.row < form.size and _binds_state(self.transcription.model, bound) == on_states
         ]
 
     def active(self, on_states: bool) -> list[np.ndarray]:
@@ -122,8 +124,8 @@ def _quartered(partition: Partition, wide: np.ndarray) -> Partition:
 class LevelFailure(Exception):
     """A driver's failure, with the mesh that it happened on."""
 
-    def __init__(self, on: Transcription, failure: Failure) -> None:
-        self.on, self.failure = on, failure
+    def __init__(self, transcription: Transcription, failure: Failure) -> None:
+        self.transcription, self.failure = transcription, failure
 
 
 @dataclass
@@ -139,10 +141,10 @@ class LevelSolver:
         """From the guess. A failure may be the fault of wide cells, so it counts after retries."""
         retries = _RETRIES
         while True:
-            on = self._transcribed(partition, points)
+            transcription = self._transcribed(partition, points)
             candidates = islice(starts(self.model, self.guess), None if retries == _RETRIES else 3)
             try:
-                return self._level(partition, on, candidates, Target(tolerance))
+                return self._level(partition, transcription, candidates, Target(tolerance))
             except LevelFailure as failed:
                 if (wide := _before_blow_up(failed.failure, partition, points)) is None:
                     if failed.failure.kind not in ("stalled", "infeasible") or not retries:
@@ -162,42 +164,47 @@ class LevelSolver:
         """From an `earlier` level, whose error is about `distance`; failing that, `afresh`."""
         target = earlier.target(tolerance)
         while True:
-            on = self._transcribed(partition, points)
+            transcription = self._transcribed(partition, points)
             candidates = chain(
                 earlier.starts(distance, target), islice(starts(self.model, self.guess), 3 * afresh)
             )
             try:
-                return self._level(partition, on, candidates, target)
+                return self._level(partition, transcription, candidates, target)
             except LevelFailure as failed:
                 if (wide := _before_blow_up(failed.failure, partition, points)) is None:
                     raise
                 partition = _quartered(partition, wide)
 
     def _level(
-        self, partition: Partition, on: Transcription, candidates: Iterable[Start], target: Target
+        self,
+        partition: Partition,
+        transcription: Transcription,
+        candidates: Iterable[Start],
+        target: Target,
     ) -> Level:
         try:
-            outcome = run_from_any(on, candidates, target, self.monitor)
+            outcome = run_from_any(transcription, candidates, target, self.monitor)
         except Failure as failure:
-            raise LevelFailure(on, failure) from None
-        assert isinstance(on.mesh, GradedCells)
-        return Level(partition, on.mesh.cells, on, outcome)
+            raise LevelFailure(transcription, failure) from None
+        assert isinstance(transcription.mesh, GradedCells)
+        return Level(partition, transcription.mesh.cells, transcription, outcome)
 
     def _transcribed(self, partition: Partition, points: int) -> Transcription:
         cells = Cells(partition.widths, points)
-        on = Transcription(
+        transcription = Transcription(
             self.model, GradedCells(cells, self.damping_power, partition.anchors, self.kernel_error)
         )
-        links = len(on.form.links)
+        links = len(transcription.form.links)
         modes = links * (30 - 1.3 * np.log(cells.widths.min()))
-        riccati = 16 * (on.form.size**2 * cells.points + (2 * links + 5) * modes)
+        riccati = 16 * (transcription.form.size**2 * cells.points + (2 * links + 5) * modes)
         require_memory(
-            cells.nodes * (_SWEPT_ROW * on.form.size if prefers_sweeps(self.model) else riccati),
+            cells.nodes
+            * (_SWEPT_ROW * transcription.form.size if prefers_sweeps(self.model) else riccati),
             f"Spectral on {cells.nodes} nodes",
             "use a larger tol or fewer functions",
         )
         self.levels += 1
-        return on
+        return transcription
 
     def stats(self) -> dict[str, Any]:
         return {"levels": self.levels, "total_iterations": self.monitor.iterations}

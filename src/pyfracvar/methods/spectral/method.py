@@ -68,7 +68,7 @@ def solve_to_tolerance(
         try:
             result = Result(search.first()) if ill_posed else search.run(search.first())
         except LevelFailure as failed:
-            raise to_error(failed.on, failed.failure, solver.stats()) from None
+            raise to_error(failed.transcription, failed.failure, solver.stats()) from None
         except OutOfTime as late:
             best = min(search.results[::-1], key=lambda found: found.estimate, default=None)
             late.solution = _solution(best, solver) if best else so_far(monitor, solver.stats())
@@ -98,7 +98,7 @@ def _simulate(
 ) -> tuple[Solution, str | None]:
     def as_solution(run: Run) -> Solution:
         shape = {"cells": run.cells.widths.size, "degree": run.cells.points - 1}
-        return to_solution(run.on, run.outcome, stats() | shape, simulation.gap.estimate)
+        return to_solution(run.transcription, run.outcome, stats() | shape, simulation.gap.estimate)
 
     def stats() -> dict[str, Any]:
         return {"levels": simulation.marches, "total_iterations": 0}
@@ -108,7 +108,7 @@ def _simulate(
         try:
             solution = as_solution(simulation.run())
         except LevelFailure as failed:
-            raise to_error(failed.on, failed.failure, stats()) from None
+            raise to_error(failed.transcription, failed.failure, stats()) from None
         except OutOfTime as late:
             best = simulation.latest
             late.solution = as_solution(best) if best else so_far(monitor, stats())
@@ -137,4 +137,4 @@ def _simulate(
 def _solution(result: Result, solver: LevelSolver) -> Solution:
     level = result.level
     shape = {"cells": level.cells.widths.size, "degree": level.cells.points - 1}
-    return to_solution(level.on, level.outcome, solver.stats() | shape, result.estimate)
+    return to_solution(level.transcription, level.outcome, solver.stats() | shape, result.estimate)

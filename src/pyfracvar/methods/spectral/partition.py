@@ -8,8 +8,14 @@ import numpy as np
 
 from pyfracvar._arrays import Array
 
-RATIO = 0.2
+RATIO = 0.2  # of neighbouring graded cells; a smaller one needs fewer cells of a higher degree
+LEAST_ERROR = 2e-14  # that rounding allows
 NARROWEST = 1e-115  # a check goes a quarter deeper, and the square of a width must not underflow
+
+
+def points_for(tol: float) -> int:
+    """The nodes in a cell: about one for each digit. More would need fewer cells, each dearer."""
+    return min(max(6, round(2 - 0.9 * math.log10(tol))), 13)
 
 
 def _graded(levels: int) -> Array:

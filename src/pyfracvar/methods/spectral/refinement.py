@@ -69,7 +69,7 @@ class Refiner:
         moved = min((abs(switch.time - earlier) for earlier in self._times), default=np.inf)
         reach = max(min(moved, 0.5 * switch.spacing), switch.doubt, self._tol)
         offsets = [reach]
-        has_memory = any(link.order != 1 for link in level.on.form.links)
+        has_memory = any(link.order != 1 for link in level.transcription.form.links)
         width = level.cells.widths[switch.cells].max()
         while has_memory and offsets[-1] < RATIO * width:
             offsets.append(offsets[-1] / RATIO)

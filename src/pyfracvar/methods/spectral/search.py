@@ -15,18 +15,18 @@ from pyfracvar.methods.spectral.indicators import (
     indicators,
 )
 from pyfracvar.methods.spectral.levels import Level, LevelFailure, LevelSolver
-from pyfracvar.methods.spectral.partition import Partition
+from pyfracvar.methods.spectral.partition import LEAST_ERROR, Partition, points_for
 from pyfracvar.methods.spectral.refinement import Refiner
 from pyfracvar.optimize.central_path import LEAST_MU
 from pyfracvar.optimize.iterate import Monitor, logger
 
 MOST_NODES = 20_000
 _POINTWISE_NODES = 2500  # past these, only what the tolerance promises is refined for
-_MOST_LEVELS = 40
+_MOST_LEVELS = 40  # this and the next bound the time before a hopeless search ends
 _MOST_ITERATIONS = 1200
-_PATIENCE = 6  # levels that may pass with no gain
-_ROUNDING = 2e-14
-_RUNAWAY = 1e8
+_PATIENCE, _GAIN = 6, 0.7  # so many levels may pass that leave more than that share of the error
+_SAFETY = 0.3  # a missed aim is lowered by the miss, and by this; less would risk another check
+_RUNAWAY = 1e8  # growth of the cost's terms, past which convergence says nothing
 # With bounds, a level is solved only to this share of the last one's error, and no worse than this.
 _LEVEL_SHARE, _FIRST_TOLERANCE = 1e-3, 1e-4
 # What a thrifty search spends on the states, in Newton iterations times nodes. A singular arc takes
@@ -60,11 +60,11 @@ class Search:
     """
 
     def __init__(self, solver: LevelSolver, tol: float, thrifty: bool = False) -> None:
-        self.solver, self.tol = solver, max(tol, _ROUNDING)
+        self.solver, self.tol = solver, max(tol, LEAST_ERROR)
         self.bounded = bool(solver.model.form.bounds) and not solver.model.is_simulation
         self.thrifty = thrifty and self.bounded
         self.aim = self.tol / 2
-        self.points = min(max(6, round(2 - 0.9 * math.log10(self.tol))), 13)
+        self.points = points_for(self.tol)
         self.most_nodes = MOST_NODES // (
             4 if sample_count(solver.model.problem) > MOST_KINKS else 1
         )
@@ -84,12 +84,12 @@ class Search:
             errors = indicators(level)
             logger.info("level of %d nodes: error about %.1e", level.cells.nodes, errors.total)
             self.results.append(self.unchecked(level, previous, errors))
-            least, idle = (errors.total, 0) if errors.total < 0.7 * least else (least, idle + 1)
+            least, idle = (errors.total, 0) if errors.total < _GAIN * least else (least, idle + 1)
             excess = self.excess(level, errors, pointwise=idle < 2)
             if checked := excess.max() <= 1:
                 checks.append(check := self.check(level, errors))
                 self.results.append(check)
-                stuck = len(checks) > 2 and check.strict > 0.7 * checks[-3].strict
+                stuck = len(checks) > 2 and check.strict > _GAIN * checks[-3].strict
                 # Cells that are exact leave the first level's barrier as the only error.
                 exact = not errors.total and check.strict > self.tol
                 if exact and self.bounded and len(checks) == 1:
@@ -97,7 +97,7 @@ class Search:
                     continue
                 if check.strict <= self.tol or stuck or exact:
                     break
-                self.aim = errors.total * max(0.3 * self.tol / check.strict, 1e-3)
+                self.aim = errors.total * max(_SAFETY * self.tol / check.strict, 1e-3)
                 excess = self.excess(level, errors, pointwise=False)
             if self.bounded and (reason := self.reason_to_settle(idle)):
                 self.obstacle = f"{reason} near t = {_worst_time(level, excess):.6g}"
@@ -191,7 +191,7 @@ class Search:
                 raise
             self.obstacle = f"on finer cells Newton's method failed, as {failed.failure}"
             return None
-        if monitor.shifts > shifts + _NONCONVEX and earlier.on.model.linear_controls:
+        if monitor.shifts > shifts + _NONCONVEX and earlier.transcription.model.linear_controls:
             self.solver.damping_power /= 2
         # Beside terms that have run away every residual looks small, so convergence says nothing.
         self.usual = min(self.usual, earlier.outcome.scale.cost)
@@ -218,11 +218,13 @@ class Search:
         if (fine := self.solved(deeper, self.points + 2, level, errors)) is None:
             return Result(level)
         # Two solves of one step each are independent, so their difference shows their own errors.
-        independent = fine.on.program.density.quadratic and not self.bounded
-        floor = max(0.0 if independent else fine.outcome.uncertainty, _ROUNDING)
-        if independent and any(link.law for link in fine.on.form.links):
+        independent = fine.transcription.program.density.quadratic and not self.bounded
+        floor = max(0.0 if independent else fine.outcome.uncertainty, LEAST_ERROR)
+        if independent and any(link.law for link in fine.transcription.form.links):
             floor = max(floor, 30 * fine.outcome.uncertainty)  # few modes: both factors err alike
-        if any(link.order != 1 for link in fine.on.form.links):  # both have the kernels' error
+        if any(
+            link.order != 1 for link in fine.transcription.form.links
+        ):  # both have the kernels' error
             floor = max(floor, 10 * self.solver.kernel_error)
         own, estimate = indicators(fine), max(difference(fine, level, strict=False), floor)
         strict = max(difference(fine, level), own.total, floor)
@@ -233,5 +235,5 @@ class Search:
 
 
 def _worst_time(level: Level, excess: Array) -> float:
-    times = level.on.frame(level.outcome.z).times(*level.cells.places())
+    times = level.transcription.frame(level.outcome.z).times(*level.cells.places())
     return float(times[np.argmax(excess) * level.cells.points])

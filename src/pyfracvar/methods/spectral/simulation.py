@@ -16,14 +16,13 @@ from pyfracvar.discrete.simulation import first_values, within_bounds
 from pyfracvar.discrete.transcription import Transcription
 from pyfracvar.methods.spectral.first_cells import first_cells
 from pyfracvar.methods.spectral.levels import LevelFailure
-from pyfracvar.methods.spectral.partition import NARROWEST
+from pyfracvar.methods.spectral.partition import LEAST_ERROR, NARROWEST, points_for
 from pyfracvar.operators.cells import Cells, gauss, to_nodes
 from pyfracvar.operators.galerkin import for_any_width
 from pyfracvar.operators.kernels import Kernel
 from pyfracvar.optimize.iterate import Failure, Monitor, Outcome
 
 MOST_CELLS = 1_000_000
-_ROUNDING = 2e-14
 _CHECK = 30  # times finer than the march before, that a check is
 _MOST_POINTS = 16
 _MOST_MARCHES = 6
@@ -32,7 +31,7 @@ _LOST = 0.03  # a relative difference, at which two trajectories have parted
 
 
 class Run(NamedTuple):
-    on: Transcription
+    transcription: Transcription
     cells: Cells
     outcome: Outcome
 
@@ -56,11 +55,11 @@ class Simulation:
     """`latest` is the last complete run, and `gap` its difference from the one before."""
 
     def __init__(self, model: Model, tol: float, guess: Any, monitor: Monitor) -> None:
-        self.model, self.tol, self.monitor = model, max(tol, _ROUNDING), monitor
-        self.points = min(max(6, round(2 - 0.9 * math.log10(self.tol))), 13)
+        self.model, self.tol, self.monitor = model, max(tol, LEAST_ERROR), monitor
+        self.points = points_for(self.tol)
         self.partition = first_cells(model, self.points)
-        on, z, self.scale = first_values(model, guess)
-        self.first = on.variables(z)[:, 0].copy()
+        transcription, z, self.scale = first_values(model, guess)
+        self.first = transcription.variables(z)[:, 0].copy()
         self.data = data_by_place(model.form, model.formulas)
         self.marches = 0
         self.latest: Run | None = None
@@ -71,26 +70,26 @@ class Simulation:
         aim = self.tol
         run = self.latest = self.march(aim, self.points)
         while self.marches < _MOST_MARCHES:
-            aim = max(aim / _CHECK, 0.3 * _ROUNDING)
+            aim = max(aim / _CHECK, 0.3 * LEAST_ERROR)
             run, before = self.march(aim, min(self.points + 2, _MOST_POINTS)), run
             self.latest, self.gap = run, self._gap(run, before)
             self.monitor.note(
                 "check on %d nodes: error about %.1e", run.cells.nodes, self.gap.estimate
             )
-            if self.gap.strict <= self.tol or aim < _ROUNDING or self.marches == _MOST_MARCHES:
+            if self.gap.strict <= self.tol or aim < LEAST_ERROR or self.marches == _MOST_MARCHES:
                 break
             self.points = min(self.points + 2, _MOST_POINTS - 2)
             # The run that has just been made is the one to check, unless it cannot be good enough.
             if (missed := self.gap.strict / self.tol) > _CHECK:
-                aim = max(aim / missed, _CHECK * 0.3 * _ROUNDING)
+                aim = max(aim / missed, _CHECK * 0.3 * LEAST_ERROR)
                 run = self.march(aim, self.points)
         assert self.latest is not None
         try:
             return self.latest._replace(
-                outcome=within_bounds(self.latest.on, self.latest.outcome, self.tol)
+                outcome=within_bounds(self.latest.transcription, self.latest.outcome, self.tol)
             )
         except Failure as failure:
-            raise LevelFailure(self.latest.on, failure) from None
+            raise LevelFailure(self.latest.transcription, failure) from None
 
     def parting_times(self) -> tuple[float, float | None]:
         """From when the last two runs differ by more than the tolerance, and in all digits."""
@@ -141,18 +140,18 @@ class Simulation:
                 lambda tau: self.monitor.marched(1000, 1000 * tau),
             )
         except OutOfTime:
-            on, _, outcome = self._as_run(trajectory, points, aim, complete=False)
-            self.monitor.interrupted = on, outcome
+            transcription, _, outcome = self._as_run(trajectory, points, aim, complete=False)
+            self.monitor.interrupted = transcription, outcome
             raise
         run = self._as_run(trajectory, points, aim, ending == "complete")
         if ending == "complete":
             return run
         node = trajectory.widths.size * points
         if ending == "not finite":  # the report looks for the formula at fault
-            variables = run.on.variables(run.outcome.z)
+            variables = run.transcription.variables(run.outcome.z)
             variables[:, node:] = variables[:, node - 1, None] if node else self.first[:, None]
         reason = f"it would take more than {most} cells"
-        raise LevelFailure(run.on, Failure(ending, reason, run.outcome, node))
+        raise LevelFailure(run.transcription, Failure(ending, reason, run.outcome, node))
 
     def _as_run(self, trajectory: Trajectory, points: int, aim: float, complete: bool) -> Run:
         """What was not reached is NaN."""
@@ -161,24 +160,26 @@ class Simulation:
         if not complete:
             rest = np.array([trajectory.refused_width, 1 - widths.sum() - trajectory.refused_width])
             widths = np.append(widths, rest[rest > 0] if rest.max() > 0 else NARROWEST)
-        on = Transcription(self.model, GradedCells(cells := Cells(widths, points)))
-        variables = on.variables(z := on.zeros())
+        transcription = Transcription(self.model, GradedCells(cells := Cells(widths, points)))
+        variables = transcription.variables(z := transcription.zeros())
         variables[:, :count] = (
             trajectory.values.reshape(-1, rows, points).swapaxes(0, 1).reshape(rows, -1)
         )
         variables[:, count:] = np.nan
-        cost = on.cost(z) if complete else np.nan
+        cost = transcription.cost(z) if complete else np.nan
         return Run(
-            on, cells, Outcome(z, [], cost, self.scale, trajectory.iterations, uncertainty=aim)
+            transcription,
+            cells,
+            Outcome(z, [], cost, self.scale, trajectory.iterations, uncertainty=aim),
         )
 
     def _gap(self, fine: Run, coarse: Run) -> Gap:
         rows, weights = self.model.states, fine.cells.weights
-        own, other = (run.on.variables(run.outcome.z)[rows] for run in (fine, coarse))
+        own, other = (run.transcription.variables(run.outcome.z)[rows] for run in (fine, coarse))
         gaps = np.abs(own - coarse.cells.interpolate(other, *fine.cells.places()))
         sizes, errors = (np.sqrt(values**2 @ weights) for values in (own, gaps))
         typical = np.maximum(sizes, np.minimum(self.scale.rows[rows], 1.0))
         estimate, strict = (
-            max(float((errors / s).max()), _ROUNDING) for s in (sizes.clip(1), typical)
+            max(float((errors / s).max()), LEAST_ERROR) for s in (sizes.clip(1), typical)
         )
         return Gap(estimate, strict, (gaps / sizes.clip(1)[:, None]).max(axis=0))

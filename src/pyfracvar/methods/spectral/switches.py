@@ -31,13 +31,15 @@ class Jump(NamedTuple):
 
 
 def jumps(level: Level) -> Iterator[Jump]:
-    bounds = list(zip(level.on.form.bounds, level.outcome.duals, strict=False))
-    for row in level.on.model.linear_controls:
+    bounds = list(zip(level.transcription.form.bounds, level.outcome.duals, strict=False))
+    for row in level.transcription.model.linear_controls:
         sides = {bound.sign: (bound.value, dual) for bound, dual in bounds if bound.row == row}
         if len(sides) == 2:
             (low, up), (high, down) = sides[1], sides[-1]
             shares = (level.row(row) - low) / (high - low)
-            if all(link.order == 1 for link in level.on.form.links):  # a memory smooths them
+            if all(
+                link.order == 1 for link in level.transcription.form.links
+            ):  # a memory smooths them
                 yield from _junctions(level, shares)
                 yield from _junctions(level, 1 - shares)
             for node in np.flatnonzero(np.diff(shares > 0.5)).tolist():

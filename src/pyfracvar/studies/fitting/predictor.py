@@ -65,7 +65,7 @@ def cells_for(model: Model, aim: float, points: int) -> GradedCells:
     try:
         cells = simulation.march(aim, points).cells
     except LevelFailure as failed:
-        raise to_error(failed.on, failed.failure, {}) from None
+        raise to_error(failed.transcription, failed.failure, {}) from None
     kernels = len(model.kernels)
     require_memory(
         _CELL_BYTES * kernels * cells.nodes,
@@ -125,8 +125,8 @@ class Predictor:
         self._sampler = csr_array((weights.ravel(), columns.ravel(), starts), shape)
 
     def _take(self, model: Model) -> None:
-        on, z, self._scale = first_values(model, None)
-        self._model, self._first = model, on.variables(z)[:, 0]
+        transcription, z, self._scale = first_values(model, None)
+        self._model, self._first = model, transcription.variables(z)[:, 0]
 
     def _sampled(self, trace: Any) -> Array:
         return self._sampler @ self.mesh.joined(trace)
@@ -138,14 +138,17 @@ class Predictor:
             self._take(model := model_at(self.problem, values))
             if self._mesh_moves:
                 self._lay_out(model)
-        self.on = on = Transcription(model, self.mesh.afresh())
-        first = on.variables(z := on.zeros())[:, 0]
+        self.transcription = transcription = Transcription(model, self.mesh.afresh())
+        first = transcription.variables(z := transcription.zeros())[:, 0]
         first[:] = self._first
         for link in model.form.links:
-            first[link.output] = on.evaluate(link.offset, z)
-        self._outcome = march(on, z, self._scale, _MARCH_TOLERANCE, Monitor(quiet=True))
-        curves = {q: self._sampled(on.trace(on.form.lifted(q), z)) for q in self._quantities}
-        given = self.data.times, on.form.frame.b, *numbers.values()
+            first[link.output] = transcription.evaluate(link.offset, z)
+        self._outcome = march(transcription, z, self._scale, _MARCH_TOLERANCE, Monitor(quiet=True))
+        curves = {
+            q: self._sampled(transcription.trace(transcription.form.lifted(q), z))
+            for q in self._quantities
+        }
+        given = self.data.times, transcription.form.frame.b, *numbers.values()
         self._arguments = [[*(curves[q] for q in own), *given] for own, *_ in self._formulas]
         found = np.empty(self.data.values.shape)
         for row, formulas, arguments in zip(found, self._formulas, self._arguments, strict=True):
@@ -160,9 +163,9 @@ class Predictor:
                 self._formulas, self._arguments, strict=True
             )
         ]
-        found, form = np.empty((self.data.count, len(symbols)), order="F"), self.on.form
+        found, form = np.empty((self.data.count, len(symbols)), order="F"), self.transcription.form
         for k, symbol in enumerate(symbols):
-            tangent = Tangent(self.on, self._outcome, symbol)
+            tangent = Tangent(self.transcription, self._outcome, symbol)
             rates = {q: self._sampled(tangent.trace(form.lifted(q))) for q in self._quantities}
             rows = np.zeros(self.data.values.shape)
             for row, own in zip(rows, partials, strict=True):

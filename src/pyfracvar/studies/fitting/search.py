@@ -28,7 +28,7 @@ _ROUNDS = 8
 _EVALUATIONS = 60  # for each parameter
 _SHARE = 0.03  # of the tolerance: the parameters' errors are the curves' times a condition number
 _FINER = 10  # times, that a check's cells aim to be
-_NEARBY = 0.05
+_NEARBY = 0.05  # a relative change of the parameters, within which the cells still suit them
 _HARMLESS = 0.03  # standard errors, that a mesh or an unfinished search may move the estimate by
 _INSIDE = 1e-3  # of its size, that a start keeps from its limits; on one, the steps would be tiny
 _ON_LIMIT = 1e-6
@@ -156,7 +156,7 @@ class _Run:
             try:
                 residuals = self._residuals(predictor, self.point)
             except Failure as failure:
-                raise to_error(predictor.on, failure, {}) from None
+                raise to_error(predictor.transcription, failure, {}) from None
         except ConvergenceError as error:
             error.args = (f"at {describe(self.values(self.point))}, {error}",)
             raise
