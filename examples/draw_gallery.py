@@ -46,11 +46,11 @@ def sheet(names):
     return small(figure)
 
 
-def fitted():
-    """What the first block of docs/fitting.md draws."""
-    page = (Path(__file__).parents[1] / "docs" / "fitting.md").read_text("utf-8")
-    exec(re.search("```python\n(.*?)```", page, re.DOTALL)[1], {})
-    return small(pyplot.gcf())
+def first_block(page):
+    """What the first Python block of a page draws."""
+    text = (Path(__file__).parents[1] / page).read_text("utf-8")
+    exec(re.search("```python\n(.*?)```", text, re.DOTALL)[1], {})
+    return pyplot.gcf()
 
 
 def small(figure):
@@ -63,4 +63,13 @@ if __name__ == "__main__":
     directory.mkdir(parents=True, exist_ok=True)
     for title, names in SHEETS.items():
         sheet(names.split()).save(directory / f"{title}.png", optimize=True)
-    fitted().save(directory / "fit.png", optimize=True)
+    readme = first_block("README.md")
+    race = fv.solve(fv.gallery.minimum_time().problem).plot().figure
+    readme.set_dpi(75)
+    race.set_dpi(75)
+    for title, figure in {
+        "readme": readme,
+        "panels": race,
+        "fit": first_block("docs/fitting.md"),
+    }.items():
+        small(figure).save(directory / f"{title}.png", optimize=True)

@@ -9,27 +9,27 @@ from typing import Any
 __version__ = "0.1.0"
 
 _MODULES = {
-    "errors": "ProblemError ConvergenceError InfeasibleError UnboundedError NotFiniteError "
-    "RoughDataError AccuracyWarning FitWarning IllPosedWarning JumpWarning SweepWarning",
-    "operators": "derivative integral gl_weights mittag_leffler get_threads set_threads",
-    "fast": "HistorySum",
+    "model.problem": "Problem Free",
+    "methods.solve": "solve",
+    "results.solution": "Solution load",
     "model.symbols": "t final_time functions RiemannLiouville Caputo Hadamard "
     "RiemannLiouvilleIntegral HadamardIntegral",
     "model.memory": "CaputoFabrizio AtanganaBaleanu DistributedCaputo GeneralCaputo",
     "model.points": "at",
     "model.columns": "matrix",
     "model.sampled": "sampled",
-    "model.problem": "Problem Free",
-    "model.conditions": "euler_lagrange hamiltonian_system",
-    "results.solution": "Solution load",
-    "methods.solve": "solve",
-    "methods.direct": "Direct",
     "methods.spectral": "Spectral",
+    "methods.direct": "Direct",
     "methods.moments": "Moments",
     "methods.integer_expansion": "IntegerExpansion",
+    "model.conditions": "euler_lagrange hamiltonian_system",
     "studies.sweep": "sweep Sweep FailedPoint",
     "studies.fitting.fit": "fit Fit",
     "studies.convergence": "convergence_study ConvergenceStudy",
+    "operators": "derivative integral gl_weights mittag_leffler get_threads set_threads",
+    "fast": "HistorySum",
+    "errors": "ProblemError ConvergenceError InfeasibleError UnboundedError NotFiniteError "
+    "RoughDataError AccuracyWarning FitWarning IllPosedWarning JumpWarning SweepWarning",
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 _SUBPACKAGES = ("expansions", "gallery")

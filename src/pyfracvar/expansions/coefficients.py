@@ -133,7 +133,7 @@ def integer_coefficients(order: float, terms: int, *, scaled: bool = False) -> A
 def stirling(order: float, k: ArrayLike, *, scaled: bool = False) -> Any:
     """The Stirling function S(α, k) = (1/k!) Σ_{j=1}^k (−1)^(k−j) binomial(k, j) jᵅ.
 
-    For |α| ≤ 50 and whole k ≥ 0. It underflows near k = 175. With `scaled` the result is
+    For −50 ≤ α ≤ 50 and whole k ≥ 0. It underflows near k = 175. With `scaled` the result is
     k! S(α, k), which does not.
 
     Parameters

@@ -31,6 +31,8 @@ _CONSTANT = 1e-4  # a curve that varies by less of its size counts as constant
 _ROUNDING = 1e-7  # and by less than this, is drawn flat
 _MOST_STACKED = 4  # more panels get a column for each role
 _WIDTH, _HEIGHT = 6.4, 1.9  # inches of a panel
+_MOST_INSIDE = 3  # entries of a legend; a longer one would hide the curves
+_LEGEND_BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": 2}
 _BOUND: dict[str, Any] = {"linestyle": "--", "linewidth": 1, "alpha": 0.7}
 
 
@@ -45,7 +47,7 @@ def plot_all(solution: Record, style: dict[str, Any]) -> "Axes":
     columns = [[(role, panel) for panel in panels] for role, panels in roles.items()]
     if sum(map(len, columns)) <= _MOST_STACKED:
         columns = [[pair for column in columns for pair in column]]
-    width = _WIDTH if len(columns) == 1 else 0.8 * _WIDTH * len(columns)
+    width = _WIDTH if len(columns) == 1 else 0.6 * _WIDTH * len(columns)
     height = _HEIGHT * max(2, *map(len, columns)) + 0.5
     figure = pyplot().figure(figsize=(width, height), layout="constrained")
     first: Any = None
@@ -121,9 +123,7 @@ def _panels(solution: Record, role: str, names: list[str], style: dict[str, Any]
         for name in members:
             own = {"label": _label(solution, role, name), "color": f"C{rest.index(name)}"}
             colours[name] = draw_line(ax, lines[name], own, style).get_color()
-        ax.legend(
-            loc="center left", bbox_to_anchor=(1, 0.5), frameon=False, ncols=1 + (len(members) > 5)
-        )
+        ax.legend(**_LEGEND_BESIDE if len(members) > _MOST_INSIDE else {"loc": "best"})
         _hide_rounding(ax)
         if role != "costates":
             _draw_bounds(ax, solution, colours)
