@@ -53,3 +53,11 @@ def test_without_pandas_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match=r"pyfracvar\[pandas\]"):
         fv.solve(RAMP).to_dataframe()
+
+
+def test_a_simulated_column_keeps_its_order_and_has_no_costates():
+    column = fv.functions("y", size=12)
+    problem = fv.Problem(
+        interval=(0, 1), dynamics={column.diff(fv.t): -column}, initial={column: 1}
+    )
+    assert list(fv.solve(problem).to_dataframe()) == [f"y{k}" for k in range(12)]

@@ -9,7 +9,6 @@ import numpy as np
 import sympy
 
 from pyfracvar._arrays import Array
-from pyfracvar.results.names import costate_name, function_names
 from pyfracvar.results.plotting import (
     MOST_LINES,
     Line,
@@ -22,6 +21,7 @@ from pyfracvar.results.plotting import (
     visible_range,
 )
 from pyfracvar.results.record import Record
+from pyfracvar.results.roles import curve_of, natural, roles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,10 +41,11 @@ Panel = Callable[["Axes"], None]
 
 def plot_all(solution: Record, style: dict[str, Any]) -> "Axes":
     """Makes the figure, and returns its first panel."""
-    roles = {
-        role: _panels(solution, role, names, style) for role, names in _roles(solution).items()
-    }
-    columns = [[(role, panel) for panel in panels] for role, panels in roles.items()]
+    columns = [
+        [(role, panel) for panel in _panels(solution, role, names, style)]
+        for role, names in roles(solution.curves).items()
+        if names
+    ]
     if sum(map(len, columns)) <= _MOST_STACKED:
         columns = [[pair for column in columns for pair in column]]
     width = _WIDTH if len(columns) == 1 else 0.6 * _WIDTH * len(columns)
@@ -63,31 +64,6 @@ def plot_all(solution: Record, style: dict[str, Any]) -> "Axes":
     return first
 
 
-def _roles(solution: Record) -> dict[str, list[str]]:
-    """The functions' names under each heading that has any. A state is a function with a costate,
-    which is 0 where there is no cost."""
-    curves = solution.curves
-    names, held = sorted(function_names(curves.names()), key=_natural), set(curves.names())
-    states = [name for name in names if _curve("costates", name) in held] or names
-    with np.errstate(all="ignore"):
-        priced = any(
-            c in held and curves.nodal(c).any() for c in map(partial(_curve, "costates"), states)
-        )
-    controls = sorted(set(names) - set(states), key=_natural)
-    roles = {"states": states, "controls": controls, "costates": states if priced else []}
-    return {role: members for role, members in roles.items() if members}
-
-
-def _natural(name: str) -> tuple[str, int]:
-    """A key that puts x2 before x10. Its first part names the column."""
-    stem = name.rstrip("0123456789")
-    return stem, int(name[len(stem) :][:18] or -1)
-
-
-def _curve(role: str, name: str) -> str:
-    return costate_name(sympy.Symbol(name)) if role == "costates" else f"{name}(t)"
-
-
 def _label(solution: Record, role: str, name: str) -> str:
     if role == "costates":
         return label(sympy.Symbol(name), r"\lambda_{%s}")
@@ -98,7 +74,7 @@ def _panels(solution: Record, role: str, names: list[str], style: dict[str, Any]
     """A heat map for each long column. The other functions are lines, unless they too are many."""
     columns = defaultdict(list)
     for name in names:
-        columns[_natural(name)[0]].append(name)
+        columns[natural(name)[0]].append(name)
     maps = [column for column in columns.values() if len(column) > MOST_LINES]
     rest = [name for column in columns.values() if len(column) <= MOST_LINES for name in column]
     if len(maps) > _MOST_STACKED:
@@ -110,13 +86,15 @@ def _panels(solution: Record, role: str, names: list[str], style: dict[str, Any]
         draw_heat_map(
             ax,
             solution,
-            lambda times: np.array([solution.curves.at(_curve(role, n), times) for n in members]),
+            lambda times: np.array([solution.curves.at(curve_of(role, n), times) for n in members]),
             lambda row: _label(solution, role, members[row]),
-            alike=len({_natural(name)[0] for name in members}) == 1,
+            alike=len({natural(name)[0] for name in members}) == 1,
         )
 
     curves = solution.curves
-    lines = {name: line_of(curves, partial(_values, solution, _curve(role, name))) for name in rest}
+    lines = {
+        name: line_of(curves, partial(_values, solution, curve_of(role, name))) for name in rest
+    }
 
     def plain(members: list[str], ax: "Axes") -> None:
         colours = {}

@@ -29,6 +29,7 @@ from pyfracvar.results.names import (
     name_of,
 )
 from pyfracvar.results.record import Record
+from pyfracvar.results.roles import curve_of, natural, roles
 from pyfracvar.results.tables import Table, Tabular, data_frame
 
 if TYPE_CHECKING:
@@ -288,7 +289,7 @@ class Solution(Record, Tabular):
         Parameters
         ----------
         *expressions : SymPy expressions or columns
-            By default the functions and their costates.
+            By default the functions, and their costates if there is a cost.
         times : array_like, optional
             By default `t`.
 
@@ -301,12 +302,13 @@ class Solution(Record, Tabular):
         each = plotting.listed(expressions)
         row = None if times is None else self._times(times)[0]
         columns = [
-            (column_name(part), self[part] if row is None else self(part, row))
-            for part in each or self.functions
+            (column_name(part), self[part] if row is None else self(part, row)) for part in each
         ]
-        names = () if each else map(costate_name, self.functions)
-        held = set(self.curves.names())
-        columns += [(name, self._curve(name, row)) for name in names if name in held]
+        if not each:
+            names = sorted(function_names(self.curves.names()), key=natural)
+            priced = [curve_of("costates", name) for name in roles(self.curves)["costates"]]
+            columns = [(name, self._curve(curve_of("states", name), row)) for name in names]
+            columns += [(name, self._curve(name, row)) for name in priced]
         return data_frame(columns, (self.time_name, self.t if row is None else row))
 
     def save(self, path: storage.File) -> None:
