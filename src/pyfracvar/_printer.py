@@ -32,15 +32,22 @@ class _Exp(sympy.Function):
     """An exponential from whose argument SymPy splits no constant."""
 
 
+def _is_extreme(factor: sympy.Basic) -> bool:
+    if isinstance(factor, sympy.exp) and factor.args[0].is_Number:
+        return abs(float(factor.args[0])) > math.log(_EXTREME)
+    return factor.is_Float and not 1 / _EXTREME < abs(float(factor)) < _EXTREME
+
+
 def exponent_of(product: sympy.Basic) -> tuple[sympy.Expr, sympy.Expr] | None:
     """SymPy makes exp(720 − t) a product whose factors overflow. This undoes that: it gives the
     exponent and the remaining factor, or None for any other formula."""
-    if not (product.is_Mul and (size := product.args[0]).is_Float):
+    if not (product.is_Mul and any(map(_is_extreme, product.args))):
         return None
-    if 1 / _EXTREME < abs(float(size)) < _EXTREME:
-        return None
+    size, factors = (
+        (product.args[0], product.args[1:]) if product.args[0].is_Float else (1, product.args)
+    )
     exponents, rest = [], []
-    for factor in product.args[1:]:
+    for factor in factors:
         inner, power = factor.args if factor.is_Pow else (factor, 1)
         if isinstance(inner, sympy.exp):
             exponents.append(inner.args[0] * power)
@@ -79,7 +86,7 @@ def _guarded(formula: sympy.Basic) -> sympy.Basic:
     """With no product of which a factor is out of range although the product is not."""
     if formula.has(sympy.Heaviside):
         formula = formula.replace(lambda part: part.is_Mul, lambda part: switched_on(part) or part)
-    if all(1 / _EXTREME < abs(float(size)) < _EXTREME for size in formula.atoms(sympy.Float)):
+    if not any(map(_is_extreme, formula.atoms(sympy.Float, sympy.exp))):
         return formula
 
     def joined(product: sympy.Expr) -> sympy.Expr:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyfracvar._core import stream
 from pyfracvar.errors import ProblemError
-from pyfracvar.operators.arguments import check_choice, real_number, signed_order
+from pyfracvar.operators.arguments import check_choice, real_number, signed_order, snapped_order
 from pyfracvar.operators.grids import reciprocal_gamma
 from pyfracvar.operators.samples import as_numbers, check_finite
 from pyfracvar.operators.toeplitz import Toeplitz
@@ -88,7 +88,7 @@ cdef class HistorySum:
     """
 
     def __cinit__(self, order, step=1.0, kind="riemann-liouville", scheme="gl"):
-        self.order, self.step = signed_order(order), real_number(step, "step")
+        self.order, self.step = snapped_order(order), real_number(step, "step")
         check_choice(kind, "kind", ("riemann-liouville", "caputo"))
         check_choice(scheme, "scheme", ("gl", "diethelm", "trapezoid"))
         self.kind, self.scheme = str(kind), str(scheme)

@@ -40,6 +40,30 @@ def test_a_split_exponential_in_an_index_and_of_an_unknown():
     assert solution(sympy.exp(0.5 * (x - 2000)), 1) == pytest.approx(1.5, rel=1e-7)
 
 
+def test_an_exponential_with_an_exact_constant_split_off():
+    curve = 1 / (1 + sympy.exp(720) * sympy.exp(-9 * t / 25))
+    assert integral_of(curve, (1990, 2050)) == pytest.approx(49.92511923)
+
+
+@pytest.mark.parametrize(
+    ("rate", "interval"),
+    [
+        (1e80 * t ** (a - 1) * sympy.exp(-t) / sympy.gamma(a) * (1 + x), (0, 30)),
+        (1 + sympy.cosh(700 * t) / sympy.cosh(a + 536) * 1e7, (0, 1)),
+        (sympy.exp(t) * (1 - sympy.erf(sympy.sqrt(t))), (40, 50)),
+    ],
+    ids=str,
+)
+def test_a_formula_that_floating_point_gets_wrong_is_refused(rate, interval):
+    with pytest.raises(fv.ProblemError, match=r"floating point makes it .*rewrite"):
+        integral_of(rate, interval, parameters={a: 175})
+
+
+def test_the_rounding_of_a_formula_that_is_zero_does_no_harm():
+    zero = sympy.cosh(t) ** 2 - sympy.sinh(t) ** 2 - 1
+    assert integral_of(1 + zero * x) == pytest.approx(1)
+
+
 def test_a_factorial_below_zero_a_long_integer_and_a_kronecker_delta():
     assert integral_of(sympy.factorial(a - 1), parameters={a: 0.8}) == pytest.approx(
         math.gamma(0.8)
@@ -193,6 +217,13 @@ class Length(float):
         (lambda: fv.derivative([0, 1], Length(2), 0.5), "unit meter"),
         (lambda: fv.mittag_leffler(Length(2), 0.5), "unit meter"),
         (lambda: fv.solve(fv.gallery.example_1().problem)(x, Length(0.5)), "unit meter"),
+        (lambda: fv.mittag_leffler(np.ma.masked_equal([1.0, 2.0], 2), 0.5), r"z\[1\] is masked"),
+        (
+            lambda: fv.expansions.power_derivative(
+                1, pd.date_range("2020", periods=2, tz="UTC"), 1
+            ),
+            "real numbers",
+        ),
         (lambda: fv.Direct(np.linspace(0, 1, 3)), "number of steps"),
         (lambda: integral_of(sympy.Float("1e400") * t), "past the largest float"),
         (

@@ -17,8 +17,13 @@ TIMES = np.linspace(0, 1, 101)
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.integers(1, 3), st.integers(-20, 20), st.sampled_from(["caputo", "riemann-liouville"]))
 def test_an_order_within_rounding_of_a_whole_number_is_that_number(whole, ulps, kind):
-    found = fv.derivative(1 + TIMES**whole, TIMES, whole * (1 + ulps * 2.0**-52), kind=kind)
-    np.testing.assert_allclose(found, math.factorial(whole), rtol=1e-7)
+    order = whole * (1 + ulps * 2.0**-52)
+    for found in (
+        fv.derivative(1 + TIMES**whole, TIMES, order, kind=kind),
+        fv.expansions.power_derivative(whole, 0.5, order, kind=kind),
+        fv.expansions.integer_expansion(1 + fv.t**whole, 0.5, order, 4, kind=kind),
+    ):
+        np.testing.assert_allclose(found, math.factorial(whole), rtol=1e-7)
 
 
 def test_a_time_that_repeats_up_to_rounding_is_refused():

@@ -9,18 +9,14 @@ from numpy.typing import ArrayLike
 from pyfracvar._arrays import Array
 from pyfracvar.errors import ProblemError
 from pyfracvar.operators.arguments import check_choice, real_number
+from pyfracvar.operators.samples import as_floats
 
 KINDS = ("riemann-liouville", "caputo", "hadamard")
 
 
 def real_array(values: ArrayLike, name: str) -> Array:
     """`values` as an array of finite floats."""
-    try:
-        if np.asarray(values).dtype.kind not in "biufO":
-            raise TypeError
-        array = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        raise ProblemError(f"{name} must hold real numbers") from None
+    array = as_floats(values, name, "must hold real numbers")
     if not (finite := np.isfinite(array)).all():
         place = int(np.argmin(finite))
         raise ProblemError(f"{name} must be finite, but entry {place} is {array.flat[place]}")

@@ -10,7 +10,7 @@ from scipy.special import poch, rgamma
 from pyfracvar._arrays import Array
 from pyfracvar.errors import ProblemError
 from pyfracvar.expansions.arguments import Axis
-from pyfracvar.operators.arguments import real_number, signed_order
+from pyfracvar.operators.arguments import real_number, snapped_order
 from pyfracvar.operators.mittag_leffler import mittag_leffler
 
 
@@ -48,7 +48,7 @@ def power_derivative(
     >>> print(expansions.power_derivative(1, 1.0, 0.5).round(6))  # 2 / √π
     1.128379
     """
-    exponent, order = real_number(exponent, "exponent"), signed_order(order)
+    exponent, order = real_number(exponent, "exponent"), snapped_order(order)
     s = Axis.of(kind, side, terminal).distance(t)
     if exponent <= -1:
         raise ProblemError(f"the exponent must be above −1 for an integrable power, not {exponent}")
@@ -142,7 +142,7 @@ def hadamard_power_derivative(
         if exponent <= 0:
             raise ProblemError(f"from the terminal 0 the exponent must be above 0, not {exponent}")
         s = Axis(0.0, 1, logarithmic=False).distance(t)
-        return scaled_power(exponent ** signed_order(order), s, exponent)
+        return scaled_power(exponent ** snapped_order(order), s, exponent)
     axis = Axis.of("hadamard", side, terminal)
     return axis.terminal**exponent * _of_exponential(exponent, t, order, axis, caputo=False)
 
@@ -155,7 +155,7 @@ def scaled_power(factor: Any, s: Array, exponent: float) -> Any:
 
 def _of_exponential(rate: float, t: ArrayLike, order: float, axis: Axis, caputo: bool) -> Any:
     """The derivative of exp(±rate · s), whose first Taylor terms Caputo's leaves out."""
-    order, s, rate = signed_order(order), axis.distance(t), axis.sign * rate
+    order, s, rate = snapped_order(order), axis.distance(t), axis.sign * rate
     whole = order >= 0 and order.is_integer()
     first = max(math.ceil(order), 0) if caputo or whole else 0
     beta = first + 1 - order

@@ -13,7 +13,7 @@ from pyfracvar.expansions.arguments import Axis
 from pyfracvar.expansions.coefficients import integer_coefficients, moment_coefficients, stirling
 from pyfracvar.expansions.exact import scaled_power
 from pyfracvar.expansions.functions import Function
-from pyfracvar.operators.arguments import signed_order, whole_number
+from pyfracvar.operators.arguments import snapped_order, whole_number
 
 MOST_DERIVATIVES = 150
 MOST_MOMENTS = 20_000
@@ -60,7 +60,7 @@ def integer_expansion(
     >>> print(expansions.integer_expansion(t**2, 1.0, 0.5, terms=2).round(6))  # 2 / Γ(2.5)
     1.504506
     """
-    order, terms = signed_order(order), whole_number(terms, "terms", 0, MOST_DERIVATIVES)
+    order, terms = snapped_order(order), whole_number(terms, "terms", 0, MOST_DERIVATIVES)
     x = Function(function, Axis.of(kind, side, terminal))
     s = x.axis.distance(t)
     coefficients = integer_coefficients(order, terms)
@@ -217,7 +217,7 @@ def stirling_expansion(
     >>> print(expansions.stirling_expansion(t**4, 1.0, 0.5, terms=4).round(6))  # √4 t⁴
     2.0
     """
-    order, terms = signed_order(order), whole_number(terms, "terms", 0, MOST_DERIVATIVES)
+    order, terms = snapped_order(order), whole_number(terms, "terms", 0, MOST_DERIVATIVES)
     if order <= 0:
         raise ProblemError(
             f"order must be above 0, not {order}; for the integral set integral=True"

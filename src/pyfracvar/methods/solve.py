@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary
 
 from pyfracvar._core.machine import OutOfTime, set_deadline
 from pyfracvar._core.marching import TooLarge
+from pyfracvar.compiler.lost_digits import check_digits
 from pyfracvar.errors import (
     AccuracyWarning,
     ConvergenceError,
@@ -94,6 +95,7 @@ def solve(
             f"method must be one such as fv.Direct(1000) or fv.Spectral(1e-8), not {method!r}"
         )
     check_determined(problem)
+    check_digits(problem)
     seconds, start = _seconds(time_limit), time.perf_counter()
     attempts = _Attempts(method, progress)
     orders = free_orders(problem) if isinstance(chosen, Spectral | Direct) else ()

@@ -60,6 +60,13 @@ def rounded(order: float) -> float:
     return float(f"{order:.13g}")
 
 
+def snapped_order(value: Any) -> float:
+    """As in a problem, an order that a sum of steps has left beside a whole number is that number.
+    Caputo's derivative jumps there."""
+    order = signed_order(value)
+    return whole if (whole := rounded(order)).is_integer() else order
+
+
 def whole_number(value: Any, name: str, lowest: int = 0, highest: int = 2**50) -> int:
     """`value` as an int in the given range."""
     try:

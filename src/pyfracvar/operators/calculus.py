@@ -17,8 +17,7 @@ from pyfracvar.errors import ProblemError
 from pyfracvar.operators.arguments import (
     check_choice,
     real_number,
-    rounded,
-    signed_order,
+    snapped_order,
     whole_number,
 )
 from pyfracvar.operators.grids import Grid, UnequalSteps, make_grid
@@ -247,12 +246,11 @@ def _other(
 
 
 def _positive_order(value: Any, opposite: str) -> float:
-    order = signed_order(value)
+    order = snapped_order(value)
     if order <= 0:
         remedy = f"; use fv.{opposite} with order {-order}" if order else ""
         raise ProblemError(f"order must be above 0, not {order}{remedy}")
-    # As in a problem, an order that a sum of steps has left beside a whole number is that number.
-    return whole if (whole := rounded(order)).is_integer() else order
+    return order
 
 
 def _terminal_derivatives(given: Any, order: float, caputo: bool, side: str) -> NDArray[Any]:

@@ -10,7 +10,8 @@ from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike, NDArray
 
 from pyfracvar.errors import ProblemError
-from pyfracvar.operators.arguments import real_number, refuse_units
+from pyfracvar.operators.arguments import real_number
+from pyfracvar.operators.samples import refuse_hidden_parts
 
 _LEAST_ALPHA, _LARGEST_ALPHA = 1e-3, 100.0
 _LARGEST_BETA = 50.0
@@ -57,7 +58,7 @@ def mittag_leffler(z: ArrayLike, alpha: float, beta: float = 1) -> Any:
         raise ProblemError(
             f"beta must be a number from {-_LARGEST_BETA:g} to {_LARGEST_BETA:g}, not {beta!r}"
         )
-    refuse_units(z, "z")
+    refuse_hidden_parts(z, "z")
     given = np.asarray(z)
     if given.dtype.kind not in "biufc":
         raise ProblemError(f"z must hold real or complex numbers, not {given.dtype}")

@@ -9,7 +9,7 @@ from numpy.polynomial import chebyshev
 
 from pyfracvar._arrays import Array
 from pyfracvar.errors import ProblemError
-from pyfracvar.operators.arguments import real_number
+from pyfracvar.operators.arguments import real_number, snapped_order
 from pyfracvar.operators.grids import Grid
 from pyfracvar.operators.kernels.mixture import applied_to_polygon
 from pyfracvar.operators.kernels.symbols import check_mixture, over_orders
@@ -44,7 +44,7 @@ def symbol_of(kind: str, order: Any, weight: Any) -> Symbol:
                 "kind='distributed' takes a range (lower, upper) in [0, 1] as its order"
             )
         return lambda s: over_orders(as_callable(weight), order[0], order[1], s)
-    alpha, size = real_number(order, "order"), real_number(weight, "weight")
+    alpha, size = snapped_order(order), real_number(weight, "weight")
     if not 0 < alpha <= 1:
         raise ProblemError(f"kind={kind!r} takes an order above 0 and at most 1, not {alpha:.15g}")
     power = 1 if kind == "caputo-fabrizio" else alpha

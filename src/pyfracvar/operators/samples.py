@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pyfracvar._arrays import require_memory
+from pyfracvar._arrays import Array, require_memory
 from pyfracvar.errors import ProblemError
 from pyfracvar.operators.arguments import refuse_units
 
@@ -19,8 +19,7 @@ def as_numbers(data: Any, name: str) -> NDArray[Any]:
     if type(data) is np.ndarray:
         array = data
     else:
-        refuse_units(data, name)
-        _check_unmasked(data, name)
+        refuse_hidden_parts(data, name)
         try:
             array = np.asarray(data)
         except ValueError as error:
@@ -38,6 +37,23 @@ def as_numbers(data: Any, name: str) -> NDArray[Any]:
         return _from_objects(array, name)
     remedy = "; for seconds, use (t - t[0]) / np.timedelta64(1, 's')" if kind in "mM" else ""
     raise ProblemError(f"{name} must hold numbers, not {array.dtype}{remedy}")
+
+
+def refuse_hidden_parts(data: Any, name: str) -> None:
+    """A unit or a mask, which the conversion to an array would drop."""
+    refuse_units(data, name)
+    _check_unmasked(data, name)
+
+
+def as_floats(data: Any, name: str, refusal: str) -> Array:
+    """Dates with a time zone are refused too, which pandas itself would turn into ticks."""
+    refuse_hidden_parts(data, name)
+    try:
+        if (array := np.asarray(data)).dtype.kind not in "biufO":
+            raise TypeError
+        return array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        raise ProblemError(f"{name} {refusal}") from None
 
 
 def check_finite(array: NDArray[Any], name: str) -> None:

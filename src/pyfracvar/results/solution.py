@@ -18,7 +18,7 @@ from pyfracvar.model.problem import Problem
 from pyfracvar.model.products import parts
 from pyfracvar.model.sampled import Sampled
 from pyfracvar.model.symbols import At, as_expression, final_time, quantities, require_evaluated, t
-from pyfracvar.operators.arguments import refuse_units
+from pyfracvar.operators.samples import as_floats
 from pyfracvar.results import panels, plotting, storage
 from pyfracvar.results.names import (
     canonical,
@@ -351,13 +351,7 @@ class Solution(Record, Tabular):
         return self.curves.at(name, row).reshape(shape)[()]
 
     def _times(self, times: ArrayLike) -> tuple[Array, tuple[int, ...]]:
-        refuse_units(times, "times")
-        try:
-            if np.asarray(times).dtype.kind not in "biufO":
-                raise TypeError
-            given = np.asarray(times, dtype=float)
-        except (TypeError, ValueError):
-            raise ProblemError("times must be a real number or an array of them") from None
+        given = as_floats(times, "times", "must be a real number or an array of them")
         row, (a, b) = given.ravel(), self.curves.t[[0, -1]]
         slack = 1e-12 * max(abs(a), abs(b))
         if not (inside := (row >= a - slack) & (row <= b + slack)).all():
