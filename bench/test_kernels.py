@@ -1,4 +1,4 @@
-"""The regulator of the README with each other kernel, against its plain Caputo twin."""
+"""The gallery's regulator with each other kernel, against its plain Caputo twin."""
 
 import warnings
 from functools import cache

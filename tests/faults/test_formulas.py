@@ -59,6 +59,11 @@ def test_a_formula_that_floating_point_gets_wrong_is_refused(rate, interval):
         integral_of(rate, interval, parameters={a: 175})
 
 
+def test_a_tower_of_exponentials_is_not_evaluated_in_many_digits():
+    rate = 1 + sympy.exp(-sympy.exp(1e9 * t))
+    assert integral_of(rate) == pytest.approx(1)
+
+
 def test_the_rounding_of_a_formula_that_is_zero_does_no_harm():
     zero = sympy.cosh(t) ** 2 - sympy.sinh(t) ** 2 - 1
     assert integral_of(1 + zero * x) == pytest.approx(1)

@@ -92,6 +92,21 @@ def test_bounds_are_drawn_and_a_far_one_sets_no_limit(copy):
     assert dashed(costates) == []
 
 
+def test_a_bound_in_the_free_final_time():
+    end = sympy.Symbol("T")
+    problem = fv.Problem(
+        interval=(0, end),
+        lagrangian=1,
+        dynamics={x.diff(t): u},
+        initial={x: 0},
+        final={x: 2},
+        bounds={u: (None, end / 2)},
+        parameters={end: fv.Free(1)},
+    )
+    ((_, ceiling),) = dashed(panels(fv.solve(problem))[1])
+    np.testing.assert_allclose(ceiling, 1, rtol=1e-5)
+
+
 def decay(functions, starts):
     rates = {function.diff(t): -function for function in functions}
     initial = dict(zip(functions, starts, strict=True))

@@ -19,10 +19,11 @@ def convex_kink(
 ) -> tuple[sympy.Expr, list[sympy.Expr]] | None:
     """A factor and branches with term = factor · max(branches), if `sense` times the factor is
     positive and a branch holds a control or a derivative."""
-    parts = sympy.Mul.make_args(term)
-    if not (term.has(sympy.Abs, sympy.Max, sympy.Min, *_PIECEWISE) or any(map(_is_norm, parts))):
+    if not _may_kink(term):
         return None
     factor, kink = term.as_independent(*problem.functions, as_Add=False)
+    if not _may_kink(kink):
+        return None
     states = {function for function, top in highest_derivatives(problem).items() if top.count}
     if states.issuperset(quantities(kink)) or factor.has(*problem.unknown_constants):
         return None
@@ -34,6 +35,11 @@ def convex_kink(
         if np.all(sense * sign * sizes > 0) and len(found := _branches(problem, sign * kink)) > 1:
             return sign * factor, found
     return None
+
+
+def _may_kink(formula: sympy.Expr) -> bool:
+    has_corner = formula.has(sympy.Abs, sympy.Max, sympy.Min, *_PIECEWISE)
+    return has_corner or any(map(_is_norm, sympy.Mul.make_args(formula)))
 
 
 def _is_norm(part: sympy.Expr) -> bool:

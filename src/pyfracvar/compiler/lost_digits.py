@@ -23,6 +23,7 @@ _STEEP = (
 _STEEP_POWER = 16
 _SHARES = np.array([0.0031, 0.2917, 0.6833, 0.9973])  # of the interval, off any round time
 _DIGITS = 50
+_LARGEST_ARGUMENT = 1e15  # beyond it, exp(exp(…)) in many digits could take for ever
 # An error counts above this share of the formula's size, and above the floor, which excuses the
 # rounding of a formula that is meant to be 0.
 _TOLERATED, _FLOOR = 1e-4, 1e-9
@@ -70,15 +71,17 @@ def _compare(
     ends: tuple[float, float],
 ) -> None:
     times = (ends[0] + (ends[1] - ends[0]) * _SHARES)[: None if formula.has(time) else 1]
-    constants = [
-        part for part in formula.atoms(*_STEEP) if part.free_symbols and not part.has(time)
-    ]
+    steep = list(formula.atoms(*_STEEP))
+    constants = [part for part in steep if part.free_symbols and not part.has(time)]
     with np.errstate(all="ignore"):
-        function = evaluator([time, *dict(values)], [formula, *constants])
-        found, *sizes = function(times, *(np.float64(value) for _, value in values))
+        outputs = [formula, *constants, *(part.args[-1] for part in steep)]
+        function = evaluator([time, *dict(values)], outputs)
+        found, *rest = function(times, *(np.float64(value) for _, value in values))
+    if any((np.abs(argument) > _LARGEST_ARGUMENT).any() for argument in rest[len(constants) :]):
+        return
     found = np.broadcast_to(found, times.shape)
-    # A solve reports a NaN, except that it divides by an infinite constant first, and gets 0.
-    found = np.nan_to_num(found) if any(np.isinf(size).any() for size in sizes) else found
+    if any(np.isinf(constant).any() for constant in rest[: len(constants)]):
+        found = np.nan_to_num(found)  # a solve divides by that constant first, and gets 0
     long = {old: sympy.Float(old, _DIGITS) for old in formula.atoms(sympy.Float)}
     long |= {symbol: sympy.Float(value, _DIGITS) for symbol, value in values}
     try:

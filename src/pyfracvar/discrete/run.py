@@ -98,7 +98,7 @@ def _stable_run(
     try:
         outcome = run(transcription, start, target, monitor)
     except Failure as failure:
-        if not transcription.growth() > MOST_GROWTH:
+        if isinstance(failure, Impatience) or not transcription.growth() > MOST_GROWTH:
             raise
         outcome = failure.outcome
     if (growth := transcription.growth()) > MOST_GROWTH:

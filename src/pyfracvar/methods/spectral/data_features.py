@@ -13,8 +13,8 @@ import numpy as np
 import sympy
 
 from pyfracvar._arrays import Array
+from pyfracvar.compiler.evaluator import evaluator
 from pyfracvar.model.frame import Frame
-from pyfracvar.model.numeric import numeric
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.sampled import Sampled
 
@@ -46,10 +46,8 @@ def rough_places(problem: Problem, frame: Frame) -> Array:
         return part.has(problem.time) and not problem.is_unknown(part)
 
     def of_place(formula: sympy.Expr) -> OfPlace:
-        function = numeric([problem.time], [problem.substitute(formula)])
-        return lambda tau: np.broadcast_to(
-            np.real(function(frame.times(tau, 1 - tau))[0]), tau.shape
-        )
+        function = evaluator([problem.time], [problem.substitute(formula)])
+        return lambda tau: np.broadcast_to(function(frame.times(tau, 1 - tau))[0], tau.shape)
 
     grid, found = np.linspace(0, 1, SAMPLES + 1), np.zeros(0)
     for part in _innermost_first(problem):
@@ -82,10 +80,11 @@ def _innermost_first(problem: Problem) -> list[sympy.Basic]:
 
 
 def _may_pulse(part: sympy.Expr) -> bool:
-    """A function of time itself has no narrow pulse, and a polynomial has none of its own."""
+    """A function of time itself has no narrow pulse. Polynomials and waves add none."""
     if part.is_Pow and part.exp.is_Integer and part.exp > 0:
         return False
-    return not (isinstance(part, sympy.Piecewise) or all(inner.is_Atom for inner in part.args))
+    is_plain = all(inner.is_Atom for inner in part.args)
+    return not (is_plain or isinstance(part, sympy.Piecewise | sympy.sin | sympy.cos))
 
 
 def _switches(part: sympy.Basic) -> Iterator[tuple[sympy.Expr, Callable[..., Any]]]:
