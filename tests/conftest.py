@@ -27,3 +27,13 @@ def instruction_set(request):
     machine.set_instruction_set(request.param)
     yield request.param
     machine.set_instruction_set(before)
+
+
+@pytest.fixture
+def no_screen():
+    """For a test that makes figures through pyplot."""
+    from matplotlib import pyplot
+
+    pyplot.switch_backend("agg")
+    yield
+    pyplot.close("all")

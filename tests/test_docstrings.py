@@ -4,9 +4,7 @@ import doctest
 import inspect
 import re
 
-import matplotlib
 import pytest
-from matplotlib import pyplot
 
 import pyfracvar as fv
 
@@ -21,11 +19,7 @@ RESULTS = (fv.Solution, fv.Fit, fv.Sweep, fv.FailedPoint, fv.ConvergenceStudy, f
 RESULTS += (fv.expansions.MomentCoefficients,)
 
 
-@pytest.fixture(autouse=True)
-def _no_screen():
-    matplotlib.use("agg")
-    yield
-    pyplot.close("all")
+pytestmark = pytest.mark.usefixtures("no_screen")
 
 
 @pytest.mark.parametrize("name", PUBLIC)

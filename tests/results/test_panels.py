@@ -3,11 +3,9 @@
 import io
 import pickle
 
-import matplotlib
 import numpy as np
 import pytest
 import sympy
-from matplotlib import pyplot
 
 import pyfracvar as fv
 
@@ -15,11 +13,7 @@ t = fv.t
 x, y, u = fv.functions("x y u")
 
 
-@pytest.fixture(autouse=True)
-def _no_screen():
-    matplotlib.use("agg")
-    yield
-    pyplot.close("all")
+pytestmark = pytest.mark.usefixtures("no_screen")
 
 
 def panels(solution, **style):

@@ -23,12 +23,18 @@ class _Abs(sympy.Function):
         return _Sign(self.args[0])
 
 
-class _Sign(sympy.Function):
+class _Staircase(sympy.Function):
+    """Constant between its jumps."""
+
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         return sympy.S.Zero
 
 
-class _Floor(_Sign):
+class _Sign(_Staircase):
+    pass
+
+
+class _Floor(_Staircase):
     pass
 
 

@@ -11,7 +11,7 @@ from pyfracvar._arrays import Array
 from pyfracvar._caches import held_by_formula
 from pyfracvar.errors import ProblemError
 from pyfracvar.model.symbols import as_expression, t
-from pyfracvar.operators.arguments import refuse_units
+from pyfracvar.operators.samples import floats_with_gaps
 
 
 class Samples(sympy.AtomicExpr):
@@ -99,18 +99,11 @@ class Sampled(sympy.Function):
 
 
 def _column(data: ArrayLike, name: str) -> Array:
-    refuse_units(data, f"the {name} of sampled")
-    try:
-        if (given := np.asarray(data)).dtype.kind not in "biufO":
-            raise TypeError
-        if given.dtype.kind == "O":  # pandas would turn dates with a time zone into their ticks
-            given.astype(float)
-        column: Array = np.ma.filled(np.ma.array(data, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError):
-        raise ProblemError(
-            f"the {name} of sampled must be real numbers; convert them, and dates as "
-            "(t - t[0]) / np.timedelta64(1, 's')"
-        ) from None
+    column = floats_with_gaps(
+        data,
+        f"the {name} of sampled",
+        "must be real numbers; convert them, and dates as (t - t[0]) / np.timedelta64(1, 's')",
+    )
     if column.ndim != 1 or column.size < 2:
         raise ProblemError(
             f"the {name} of sampled must be one row of two or more numbers; got shape "

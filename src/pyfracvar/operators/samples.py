@@ -46,8 +46,20 @@ def refuse_hidden_parts(data: Any, name: str) -> None:
 
 
 def as_floats(data: Any, name: str, refusal: str) -> Array:
-    """Dates with a time zone are refused too, which pandas itself would turn into ticks."""
     refuse_hidden_parts(data, name)
+    return _floats(data, name, refusal)
+
+
+def floats_with_gaps(data: Any, name: str, refusal: str) -> Array:
+    """A copy, with NaN where it is masked."""
+    refuse_units(data, name)
+    floats = _floats(data, name, refusal)
+    mask = np.ma.getmask(np.ma.asarray(data))
+    return np.where(mask, np.nan, floats)
+
+
+def _floats(data: Any, name: str, refusal: str) -> Array:
+    """Dates with a time zone are refused too, which pandas itself would turn into ticks."""
     try:
         if (array := np.asarray(data)).dtype.kind not in "biufO":
             raise TypeError

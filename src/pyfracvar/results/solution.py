@@ -301,10 +301,9 @@ class Solution(Record, Tabular):
         """
         each = plotting.listed(expressions)
         row = None if times is None else self._times(times)[0]
-        columns = [
-            (column_name(part), self[part] if row is None else self(part, row)) for part in each
-        ]
-        if not each:
+        if each:
+            columns = [(column_name(e), self[e] if row is None else self(e, row)) for e in each]
+        else:
             names = sorted(function_names(self.curves.names()), key=natural)
             priced = [curve_of("costates", name) for name in roles(self.curves)["costates"]]
             columns = [(name, self._curve(curve_of("states", name), row)) for name in names]

@@ -9,7 +9,13 @@ from pyfracvar.compiler.model import Model
 from pyfracvar.discrete.meshes import EqualSteps, GradedCells
 from pyfracvar.discrete.transcription import Transcription
 from pyfracvar.errors import RoughDataError
-from pyfracvar.methods.spectral.data_features import MOST_KINKS, SAMPLES, rough_places, sample_count
+from pyfracvar.methods.spectral.data_features import (
+    APART,
+    MOST_KINKS,
+    SAMPLES,
+    rough_places,
+    sample_count,
+)
 from pyfracvar.methods.spectral.partition import Partition
 from pyfracvar.operators.cells import Cells
 
@@ -46,9 +52,9 @@ def _with_echoes(model: Model, kinks: Array) -> Array:
     for generation in range(_GENERATIONS):
         echoes = np.unique(np.add.outer(latest, steps))
         echoes = echoes[
-            (np.diff(echoes, prepend=-1.0) > 1e-12) & (np.abs(echoes - 0.5) < 0.5 - 1e-12)
+            (np.diff(echoes, prepend=-1.0) > APART) & (np.abs(echoes - 0.5) < 0.5 - APART)
         ]
-        latest = echoes[np.abs(echoes[:, None] - found).min(axis=1, initial=1.0) > 1e-12]
+        latest = echoes[np.abs(echoes[:, None] - found).min(axis=1, initial=1.0) > APART]
         if generation and found.size + latest.size > kinks.size + _MOST_ECHOES:
             break
         found = np.union1d(found, latest)
@@ -83,7 +89,7 @@ def first_cells(model: Model, points: int) -> Partition:
     graded = easy or any(link.order != 1 for link in model.form.links)
     graded &= not model.is_simulation  # its march grades as it goes
     anchors = np.unique([round(model.form.place(point), 15) for point in model.form.points])
-    kinks = kinks[np.abs(kinks[:, None] - anchors).min(axis=1, initial=1.0) > 1e-12]
+    kinks = kinks[np.abs(kinks[:, None] - anchors).min(axis=1, initial=1.0) > APART]
     partition = Partition.between(
         np.union1d(kinks, anchors), anchors, graded, middle=2 if easy else 6
     )
@@ -94,18 +100,20 @@ def first_cells(model: Model, points: int) -> Partition:
     ]
     data_formulas = zip(model.formulas.data_nodes, grid.data, strict=True)
     varying = [k for k, (f, d) in enumerate(data_formulas) if np.ndim(d) and not f.has(*kernels)]
+    places = grid.mesh.places()
     while varying:
         cells = Cells(partition.widths, points)
         data = Transcription(model, GradedCells(cells)).data
         unresolved = np.zeros(cells.widths.size, bool)
-        owner = cells.locate(*grid.mesh.places())[0]
+        owner = cells.locate(*places)[0]
+        end_cells = owner == 0, owner == cells.widths.size - 1
         for k in varying:
             given = grid.data[k]
-            misfit = np.abs(cells.interpolate(data[k], *grid.mesh.places()) - given)
+            misfit = np.abs(cells.interpolate(data[k], *places) - given)
             spread = given.std() + np.abs(given - given.mean()) + 1e-11 * np.abs(given)
             # Data that only rise or fall in an end cell may be singular, and grading sees to that.
-            for end in (0, cells.widths.size - 1):
-                misfit[owner == end] *= _turns(given[owner == end])
+            for inside in end_cells:
+                misfit[inside] *= _turns(given[inside])
             unresolved[owner[misfit > _MISFIT * spread]] = 1
         if samples > MOST_KINKS and unresolved.sum() > 100:
             raise RoughDataError(

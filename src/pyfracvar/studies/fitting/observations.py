@@ -1,6 +1,7 @@
 """Reading the data of a fit."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,7 @@ from pyfracvar.model.columns import elements
 from pyfracvar.model.problem import Problem
 from pyfracvar.model.products import expanded
 from pyfracvar.model.symbols import as_expression, final_time, quantities
-from pyfracvar.operators.arguments import refuse_units
+from pyfracvar.operators.samples import floats_with_gaps
 
 _STEPS = sympy.Heaviside, sympy.sign, sympy.Rel, sympy.floor, sympy.ceiling, sympy.frac, sympy.Mod
 _BYTES = 64  # for each observation and parameter, with all copies of the Jacobian
@@ -92,21 +93,13 @@ def read(problem: Problem, times: Any, data: Any, sigma: Any) -> Observations:
 
 
 def numbers(given: Any, what: str) -> Array:
-    refuse_units(given, what)
-    try:
-        if hasattr(given, "to_numpy") and hasattr(given, "isna"):  # pandas, with its own NaN
-            kinds = np.atleast_1d(given.dtypes if hasattr(given, "dtypes") else given.dtype)
-            if any(kind.kind in "mM" for kind in kinds):
-                raise TypeError
-            given = given.to_numpy(dtype=float, na_value=np.nan)
-        if np.asarray(given).dtype.kind not in "biufO":
-            raise TypeError
-        return np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
-    except (TypeError, ValueError):
-        raise ProblemError(
-            f"{what} must be real numbers; turn dates into numbers first, as in "
-            "(dates - dates[0]).days"
-        ) from None
+    refusal = "must be real numbers; turn dates into numbers first, as in (dates - dates[0]).days"
+    if hasattr(given, "to_numpy") and hasattr(given, "isna"):  # pandas, with its own NaN
+        kinds = np.atleast_1d(given.dtypes if hasattr(given, "dtypes") else given.dtype)
+        if not any(kind.kind in "mM" for kind in kinds):
+            with suppress(TypeError, ValueError):  # what stays is refused below
+                given = given.to_numpy(dtype=float, na_value=np.nan)
+    return floats_with_gaps(given, what, refusal)
 
 
 def _series(
