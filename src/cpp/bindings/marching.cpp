@@ -55,10 +55,10 @@ Progress reporting_to(const py::function& progress) {
 std::tuple<std::ptrdiff_t, bool, int> march_on_mesh(
     const MarchEquations& equations, const std::vector<std::shared_ptr<CellKernel>>& kernels,
     Output& variables, const py::list& data, const Input& roots, double tolerance, bool persistent,
-    bool follow, const py::function& progress) {
+    bool follow, const py::function& progress, bool strided) {
   require(variables.ndim() == 2 && variables.shape(1) < INT_MAX, "variables must be a matrix");
   const MarchSettings settings{
-      {kernels.begin(), kernels.end()}, as_vector(roots), tolerance, persistent, follow};
+      {kernels.begin(), kernels.end()}, as_vector(roots), tolerance, persistent, follow, strided};
   const int rows = variables.shape(0), nodes = variables.shape(1);
   const Block block{variables.mutable_data(), rows, nodes, nodes};
   const Sources sources(data, nodes);
@@ -162,7 +162,7 @@ const Topic marching_topic("marching", [](py::module_& m) {
   py::register_exception<std::length_error>(m, "TooLarge", PyExc_MemoryError);
   py::class_<MarchEquations>(m, "Equations").def(py::init(&make_equations));
   m.def("march", &march_on_mesh, "equations"_a, "kernels"_a, "variables"_a.noconvert(), "data"_a,
-        "roots"_a, "tolerance"_a, "persistent"_a, "follow"_a, "progress"_a);
+        "roots"_a, "tolerance"_a, "persistent"_a, "follow"_a, "progress"_a, "strided"_a = true);
   const auto copied = [](const std::vector<double>& values) {
     return Output(values.size(), values.data());
   };

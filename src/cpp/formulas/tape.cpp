@@ -7,7 +7,7 @@
 
 #include "formulas/spline.hpp"
 #include "machine/dense.hpp"
-#include "machine/simd.hpp"
+#include "machine/lanes.hpp"
 #include "machine/watch.hpp"
 
 namespace fracvar {
@@ -148,6 +148,8 @@ void FormulaTape::Registers::run(int count) {
   for (;; ++next) {
     if (count == 1) {
       until_a_call(Width<1>{});
+    } else if (count == 8) {  // A stride of a march.
+      dispatch_narrow([&](auto) { until_a_call(Width<8>{}); });
     } else {
       dispatch([&](auto) { until_a_call(count); });
     }

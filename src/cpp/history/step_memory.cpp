@@ -54,6 +54,7 @@ StepMemory::StepMemory(const StepForm& form, int nodes, double factor, double er
   series_.all().part(0, kLag, terms, count).assign(kept.all().part(0, 0, terms, count));
   if (!form.blend) {
     local_ = series_, taps_.assign(taps[0], taps[0] + kLag);
+    for (int lag = 1; lag < kLag; ++lag) by_lag_[lag] = taps_[kLag - lag];
     return;
   }
   shift_chebyshev(powers_.reset(terms, terms), 1);
@@ -70,8 +71,11 @@ void StepMemory::open(int tile) {
 void StepMemory::look_ahead() {
   if (tile_ < 0) return open(++tile_);  // The modes get nothing from the first steps.
   if (step_ == kTileSteps) open(++tile_), step_ = 0;
-  dispatch_narrow(
-      [&](auto width) { store<4>(by_modes_, begin<width(), true>(step_, false).by_modes); });
+  dispatch_narrow([&](auto width) {
+    FRACVAR_UNROLL(1)
+    for (int j = 0; j < kLag; j += 4)
+      store<4>(by_modes_ + j, begin<width(), true>(step_ + j, false).by_modes);
+  });
 }
 
 void StepMemory::expand(int tile) {

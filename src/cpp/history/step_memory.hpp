@@ -62,11 +62,31 @@ class StepMemory {
   // each step in turn, and gives the past of the next one.
   double push(double source) {
     sources_[kLag + step_] = source;
-    if (++step_ % 4 == 0 || tile_ < 0) look_ahead();
+    if (++step_ % kLag == 0 || tile_ < 0) look_ahead();
+    return past();
+  }
+  double past() const {
     const double* taps = &taps_[form_.blend ? step_ * kLag : 0];
-    double sum = by_modes_[step_ % 4];
-    for (int k = 1; k < kLag - 1; ++k) sum += taps[k] * sources_[step_ + k];
-    return sum + taps[kLag - 1] * source;
+    double sum = by_modes_[step_ % kLag];
+    for (int k = 1; k < kLag; ++k) sum += taps[k] * sources_[step_ + k];
+    return sum;
+  }
+
+  // Between those it may go kLag steps at once, from a multiple of that, if the weights are
+  // constant. Their `pasts` leave out what they give each other, by the `weight` of each lag.
+  double weight(int lag) const { return lag > 0 ? by_lag_[lag] : 0; }
+  void pasts(double* found) const {
+    in_pieces<kLag>([&](auto w, int j) {
+      Vec<w()> sum = load<w()>(by_modes_ + j);
+      for (int back = kLag - 1 - j; back > 0; --back)
+        sum += sources_[kLag + step_ - back] * load<w()>(by_lag_ + j + back);
+      store<w()>(found + j, sum);
+    });
+  }
+  void push_all(const double* sources) {
+    double* to = sources_ + kLag + step_;
+    in_pieces<kLag>([&](auto w, int j) { store<w()>(to + j, load<w()>(sources + j)); });
+    step_ += kLag, look_ahead();
   }
 
  private:
@@ -111,7 +131,7 @@ class StepMemory {
   std::vector<double> steepness_;  // Bounds on the relative Taylor coefficients.
   std::vector<double> modes_, losses_, decays_, taps_;
   int tile_ = -1, step_ = 0;  // Of `push`.
-  double by_modes_[4] = {};
+  double by_modes_[kLag] = {}, by_lag_[2 * kLag] = {};
   // Both start kLag steps before the tile.
   double sources_[kLag + kTileSteps] = {}, offsets_[kLag + kTileSteps] = {};
 };

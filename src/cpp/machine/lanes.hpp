@@ -1,6 +1,9 @@
 // Sums of several vectors at once, and short arrays as a few vectors.
 #pragma once
 
+#include <algorithm>
+#include <cmath>
+
 #include "machine/simd.hpp"
 
 namespace fracvar {
@@ -32,6 +35,17 @@ inline Vec<4> totals(Vec<W> a, Vec<W> b, Vec<W> c, Vec<W> d) {
   } else {
     return Vec<4>{total<W>(a), total<W>(b), total<W>(c), total<W>(d)};
   }
+}
+
+// The largest size among the lanes.
+template <int W>
+inline double largest(Vec<W> values) {
+  double sizes[W];
+  for (int i = 0; i < W; ++i) sizes[i] = std::abs(values[i]);
+  for (int half = W / 2; half > 0; half /= 2) {
+    for (int i = 0; i < half; ++i) sizes[i] = std::max(sizes[i], sizes[i + half]);
+  }
+  return sizes[0];
 }
 
 // Covers N numbers by calls of body(width, first), with widths of 4, 2 and 1.

@@ -5,11 +5,12 @@
 #include <stdexcept>
 
 #include "machine/gmres.hpp"
+#include "machine/lanes.hpp"
 
 namespace fracvar {
 namespace {
 
-constexpr int kFewUnknowns = 6;            // Up to these, a dense LU is as quick as a sparse one.
+constexpr int kLargestInverse = 48;        // Rows.
 constexpr int kLargestDense = 2000;        // Rows; such an LU takes about a second.
 constexpr int kKrylovSteps = 48;           // More would cost as much as factors with the products.
 constexpr double kKrylovTolerance = 1e-4;  // Newton's method gains no more from a step.
@@ -92,7 +93,7 @@ int CellJacobian::factor(FormulaTape::Registers& slopes, Block own, double share
       double* block = a[equation * p_] + equations_.places[place].second * p_;
       enter(block, a.stride, 1, equation, place, link, factor);
     });
-    return dense_.factor();
+    return solves_ = 0, dense_.factor();
   }
   if (!pattern_->is_matched()) return 0;
   values_.assign(pattern_->length(), 0.0);
@@ -101,6 +102,29 @@ int CellJacobian::factor(FormulaTape::Registers& slopes, Block own, double share
     enter(&values_[slot->offset], 1, slot->full ? p_ : 0, equation, place, link, factor), ++slot;
   });
   return pattern_->factor(values_.data());
+}
+
+void CellJacobian::solve_dense(double* x) {
+  const int size = n_ * p_;
+  if (size % 8 || size > kLargestInverse || (solves_ += solves_ <= size) < size) {
+    return dense_.solve(x);
+  }
+  if (solves_ == size) {
+    inverse_.reset(size, size);
+    for (int k = 0; k < size; ++k) inverse_[k][k] = 1, dense_.solve(inverse_[k]);
+  }
+  dispatch_narrow([&](auto) {
+    double found[kLargestInverse];
+    for (int i = 0; i < size; i += 8) {
+      Vec<4> sums[4] = {};
+      for (int j = 0; j < size; j += 2) {
+        for (int k = 0; k < 4; ++k)
+          sums[k] += x[j + k / 2] * load<4>(inverse_[j + k / 2] + i + k % 2 * 4);
+      }
+      store<4>(found + i, sums[0] + sums[2]), store<4>(found + i + 4, sums[1] + sums[3]);
+    }
+    for (int i = 0; i < size; i += 4) store<4>(x + i, load<4>(found + i));
+  });
 }
 
 void CellJacobian::precondition(double* x) {
@@ -128,7 +152,7 @@ void CellJacobian::add_products(const double* x, double* y) {
 }
 
 bool CellJacobian::solve(double* x) {
-  if (way_ == Way::dense) return dense_.solve(x), true;
+  if (way_ == Way::dense) return solve_dense(x), true;
   precondition(x);
   if (way_ == Way::sparse) return true;
   const int size = n_ * p_;

@@ -13,6 +13,8 @@ namespace fracvar {
 
 class CellJacobian {
  public:
+  static constexpr int kFewUnknowns = 6;  // Up to these, a dense LU is as quick as a sparse one.
+
   CellJacobian(const MarchEquations& equations, int points);
 
   // From the outputs of the tape of slopes, and that `share` of each kernel's block of `own`.
@@ -30,6 +32,7 @@ class CellJacobian {
   template <class Add>
   void each_block(Add add) const;
   void plan(Way way);
+  void solve_dense(double* x);
   void precondition(double* x);
   void add_products(const double* x, double* y);
 
@@ -37,6 +40,9 @@ class CellJacobian {
   int p_, n_;
   Way way_;
   LuFactor dense_;
+  // A small matrix that serves many steps is inverted, since a product has no chain of pivots.
+  Dense inverse_;  // Transposed.
+  int solves_ = 0;
   std::optional<SparseBlockLu> pattern_;
   std::vector<BlockSlot> slots_;  // In the order of `each_block`.
   std::vector<double> values_, work_;

@@ -6,6 +6,7 @@
 #include <limits>
 
 #include "history/cell_kernel.hpp"
+#include "machine/lanes.hpp"
 #include "marching/cell_jacobian.hpp"
 
 namespace fracvar {
@@ -13,12 +14,13 @@ namespace fracvar {
 using CellValues = std::vector<double>;  // By unknown, and then by node.
 
 enum class Effort {
-  reusing,  // Starts with the last Jacobian, and gives up as soon as the steps grow.
+  confirming,  // Gives up unless q is all but the root, and the last Jacobian is still good.
+  reusing,     // Starts with the last Jacobian, and gives up as soon as the steps grow.
   fresh,
   patient,  // Takes steps that grow, and shortens those that leave the domain of the formulas.
 };
 
-// P is the number of points in a cell, or 0 if only the run knows it.
+// P is the number of equal steps in a cell, or 0 for a polynomial of any degree.
 template <int P>
 class CellNewton {
  public:
@@ -35,6 +37,7 @@ class CellNewton {
         step_(n_ * points),
         roots_(points),
         own_(modes.size() * points, points),
+        columns_(modes.size() * points, points),
         past_(equations.links.size(), points),
         sources_(equations.links.size(), points) {
     int first = 0;
@@ -42,7 +45,7 @@ class CellNewton {
       const int count = std::ranges::count(equations.links, int(k), &MarchLink::kernel);
       memories_.push_back({first, Dense(count, modes[k])}), first += count;
     }
-    for (double size : equations.unknown_sizes) floors_.push_back(1e-5 * size);
+    for (double size : equations.unknown_sizes) floors.push_back(1e-5 * size);
     for (double size : equations.residual_sizes) units_.push_back(1 / size);
     for (int k = 0; k < equations.values->outputs(); ++k) outputs_.push_back(values_.output(k));
   }
@@ -62,10 +65,15 @@ class CellNewton {
   void set_roots(const double* roots) { std::copy_n(roots, p(), roots_.data()); }
   void set_own(int k, const CellKernel& kernel, int cell) {
     const Block own = kernel.own(cell);
+    set_own(k, [&](int i, int j) { return own[i][j] * roots_[j] / roots_[i]; });
+  }
+  template <class Entries>
+  void set_own(int k, Entries entry) {
     for (int i = 0; i < p(); ++i) {
-      for (int j = 0; j < p(); ++j) own_[k * p() + i][j] = own[i][j] * roots_[j] / roots_[i];
+      for (int j = 0; j < p(); ++j) own_[k * p() + i][j] = columns_[k * p() + j][i] = entry(i, j);
     }
   }
+  void forget_jacobian() { sign_ = 0; }
 
   // For each kernel, before the cell is solved. On equal steps `remember` has done it.
   void recall(int k, const CellKernel& kernel, int cell) {
@@ -94,16 +102,17 @@ class CellNewton {
   // What an unknown has been raises the size below which its changes count as absolute.
   void note_sizes(const CellValues& q) {
     for (int k = 0; k < n_; ++k) {
-      for (int i = 0; i < p(); ++i)
-        floors_[k] += 1e-3 * std::abs(q[k * p() + i]) * roots_[i] * roots_[i];
+      if (P) floors[k] += 1e-3 * P * std::abs(q[k * p()]) * roots_[0] * roots_[0];
+      for (int i = 0; i < p() && !P; ++i)
+        floors[k] += 1e-3 * std::abs(q[k * p() + i]) * roots_[i] * roots_[i];
     }
   }
 
   // Whether q has become the root near it, with that `share` of the cell's own integrals.
   bool solve(CellValues& q, double share, Effort effort) {
-    const bool patient = effort == Effort::patient;
+    const bool patient = effort == Effort::patient, confirming = effort == Effort::confirming;
     const double stale = n_ * p() > kLargeJacobian ? kStaleLarge : kStaleSmall;
-    bool renew = effort != Effort::reusing || !sign_;
+    bool renew = effort > Effort::reusing || !sign_;
     double previous = kInfinity;
     if (!residual(q, share)) return false;
     for (int count = 0; count < (patient ? kPatientIterations : kIterations); ++count) {
@@ -115,12 +124,17 @@ class CellNewton {
         if (!sign_) return false;
       }
       ++iterations;
-      if (!jacobian_.solve(step_.data())) return solve(q, share, Effort::fresh);
+      if (!jacobian_.solve(step_.data())) {
+        renew = true, previous = kInfinity;
+        if (residual(q, share)) continue;
+        return false;
+      }
       const bool stopped = stop_before_poles(q);
       if (patient) kept_ = q;
       double size = take_step(q);
       // The sources are then as near to those of the root as another evaluation would bring them.
-      if (P == 1 && size <= std::min(tolerance_, kUnseen) && !renew) return is_principal();
+      if (P && size <= std::min(tolerance_, kUnseen) && !renew) return is_principal();
+      if (confirming && (stopped || !(size <= std::min(kForeseen, stale * previous)))) return false;
       for (int halvings = 0; !residual(q, share); ++halvings) {
         if (!patient || halvings == 30) return false;
         for (std::size_t i = 0; i < q.size(); ++i) q[i] = (q[i] + kept_[i]) / 2;
@@ -132,9 +146,9 @@ class CellNewton {
       }
       // Until it is measured again, the rate of the step before stands, and is trusted less.
       const bool measured = previous < kInfinity;
-      const double rate = rate_ = measured           ? size / previous
-                                  : P == 1 && !count ? kAgeing * rate_ + kLeastRate
-                                                     : 1;
+      const double rate = rate_ = measured      ? size / previous
+                                  : P && !count ? kAgeing * rate_ + kLeastRate
+                                                : 1;
       if (size * std::min(rate, 1.0) <= tolerance_ ||
           (size < kRounding && rate > 0.5 && measured && renew)) {
         return is_principal();
@@ -204,11 +218,12 @@ class CellNewton {
   }
 
   int iterations = 0;
+  CellValues floors;  // For each unknown.
 
  private:
   static constexpr double kInfinity = std::numeric_limits<double>::infinity();
   static constexpr double kRounding = 1e-7;  // A step below this that no longer shrinks is noise.
-  static constexpr double kUnseen = 1e-11;
+  static constexpr double kUnseen = 1e-11, kForeseen = 1e-7;
   // A slower contraction calls for a new Jacobian. A large one is worth more iterations.
   static constexpr double kStaleSmall = 0.01, kStaleLarge = 0.1;
   static constexpr double kAgeing = 1.1, kLeastRate = 1e-4;
@@ -220,28 +235,37 @@ class CellNewton {
     Dense modes;  // A row for each link.
   };
 
+  template <class Body>
+  void each_node(Body body) const {
+    if constexpr (P > 0) return in_pieces<P>(body);
+    int i = 0;
+    for (; i + 2 <= points_; i += 2) body(Width<2>{}, i);
+    if (i < points_) body(Width<1>{}, i);
+  }
+
+  void copy(const double* from, double* to) const {
+    each_node([&](auto w, int i) { store<w()>(to + i, load<w()>(from + i)); });
+  }
+
   void run_on(FormulaTape::Registers& registers, const CellValues& q) const {
-    for (int k = 0; k < n_; ++k) {
-      double* input = registers.input(equations_.unknowns[k]);
-      for (int i = 0; i < p(); ++i) input[i] = q[k * p() + i];
-    }
+    for (int k = 0; k < n_; ++k) copy(&q[k * p()], registers.input(equations_.unknowns[k]));
     registers.run(p());
   }
 
   // Leaves the scaled residual in `step_`. False if it is not finite.
   bool residual(const CellValues& q, double share) {
     run_on(values_, q);
-    for (int k = 0; k < n_; ++k) {
-      for (int i = 0; i < p(); ++i) step_[k * p() + i] = outputs_[k][i];
-    }
+    for (int k = 0; k < n_; ++k) copy(outputs_[k], &step_[k * p()]);
     for (int l = 0; l < past_.rows(); ++l) {
       const MarchLink& link = equations_.links[l];
-      const double *given = source(l), *block = own_[link.kernel * p()];
-      for (int i = 0; i < p(); ++i) {
-        double own = 0;
-        for (int j = 0; j < p(); ++j) own += block[i * p() + j] * given[j];
-        step_[link.equation * p() + i] -= link.gain * (past_[l][i] + share * own);
-      }
+      const double *given = source(l), *block = columns_[link.kernel * p()];
+      double* step = &step_[link.equation * p()];
+      each_node([&](auto w, int i) {
+        Vec<w()> own = given[0] * load<w()>(block + i);
+        for (int j = 1; j < p(); ++j) own += given[j] * load<w()>(block + j * p() + i);
+        store<w()>(step + i,
+                   load<w()>(step + i) - link.gain * (load<w()>(past_[l] + i) + share * own));
+      });
     }
     for (const auto& [rows, first, matrix] : equations_.products) {
       const Block terms = terms_.reset(matrix.cols(), p()), sums = sums_.reset(matrix.rows(), p());
@@ -253,7 +277,10 @@ class CellNewton {
     }
     double sum = 0;
     for (int k = 0; k < n_; ++k) {
-      for (int i = 0; i < p(); ++i) sum += step_[k * p() + i] *= units_[k];
+      each_node([&](auto w, int i) {
+        const Vec<w()> scaled = units_[k] * load<w()>(&step_[k * p() + i]);
+        store<w()>(&step_[k * p() + i], scaled), sum += total<w()>(scaled);
+      });
     }
     return std::isfinite(sum);
   }
@@ -263,11 +290,13 @@ class CellNewton {
     double size = 0;
     for (int k = 0; k < n_; ++k) {
       double change = 0, value = 0;
-      for (int i = k * p(); i < (k + 1) * p(); ++i) {
-        const double step = step_[i] * equations_.unknown_sizes[k];
-        change = std::max(change, std::abs(step)), value = std::max(value, std::abs(q[i] -= step));
-      }
-      size = std::max(size, change / (value + floors_[k]));
+      each_node([&](auto w, int i) {
+        const Vec<w()> step = equations_.unknown_sizes[k] * load<w()>(&step_[k * p() + i]);
+        const Vec<w()> moved = load<w()>(&q[k * p() + i]) - step;
+        store<w()>(&q[k * p() + i], moved);
+        change = std::max(change, largest<w()>(step)), value = std::max(value, largest<w()>(moved));
+      });
+      size = std::max(size, change / (value + floors[k]));
     }
     return size;
   }
@@ -301,8 +330,8 @@ class CellNewton {
   CellJacobian jacobian_;
   std::vector<const double*> outputs_;
   std::vector<Memory> memories_;
-  CellValues step_, roots_, floors_, units_, kept_;
-  Dense own_, past_, sources_, terms_, sums_;
+  CellValues step_, roots_, units_, kept_;
+  Dense own_, columns_, past_, sources_, terms_, sums_;
   int sign_ = 0, reference_sign_ = 2;
 };
 

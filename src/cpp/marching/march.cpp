@@ -2,14 +2,14 @@
 
 #include <stdexcept>
 
-#include "history/step_memory.hpp"
-#include "marching/cell_newton.hpp"
+#include "marching/strides.hpp"
 
 namespace fracvar {
 namespace {
 
 // Each has a StepMemory with tables of its own, and these must stay in the first cache.
 constexpr std::size_t kMostLagged = 12;
+constexpr int kFewestStrided = 2048;  // Steps. Fewer are seldom fine enough.
 
 std::vector<int> mode_counts(const MarchSettings& settings) {
   std::vector<int> counts;
@@ -31,17 +31,23 @@ class March {
         trends_(n_),
         is_lagged_(settings.kernels.size()) {
     std::vector<char> solved(variables.rows);
+    Strides::Inputs inputs;
     for (int row : equations.unknowns) solved[row] = true;
     for (int k = 0; k < equations.values->inputs(); ++k) {
       const Source source = k < variables.rows ? Source{variables[k], 1} : data[k - variables.rows];
       if ((k < variables.rows && solved[k]) || !newton_.reads(k)) continue;
+      inputs.emplace_back(k, source);
       if (source.stride) varying_.emplace_back(k, source);
       for (int i = 0; i < points; ++i) newton_.set_input(k, i, *source.data);
     }
     for (int k = 0; k < int(settings.kernels.size()) && P == 1; ++k) {
       if (!settings.kernels[k]->is_steady()) unsteady_.push_back(k);
     }
-    if (P == 1 && equations.links.size() <= kMostLagged) lag_the_modes();
+    if constexpr (P == 1) {
+      const bool strided = may_stride();
+      if (equations.links.size() <= kMostLagged) lag_the_modes(strided);
+      if (strided) strides_.emplace(equations, settings, variables, inputs, lagged_, newton_);
+    }
     if (P == 1) newton_.set_roots(settings.roots.data());
     for (int k = 0; k < n_; ++k) trends_[k].value = variables[equations.unknowns[k]][0];
   }
@@ -50,6 +56,13 @@ class March {
     Reporter report(progress, n_ * p());
     int most = 0;
     for (int cell = 0; cell < variables_.cols / p(); ++cell) {
+      if (strides_ && strides_->is_due(cell)) {
+        if ((cell = strides_->run(cell, report)) == variables_.cols) break;
+        for (int k = 0; k < n_; ++k) {
+          for (int back = 5; back > 0; --back)
+            trends_[k].move_to(variables_[equations_.unknowns[k]][cell - back]);
+        }
+      }
       open(cell);
       newton_.iterations = 0;
       bool solved = P == 1 && cell > 1 && newton_.solve(predicted(true), 1, Effort::reusing);
@@ -70,15 +83,30 @@ class March {
   // An unknown's last value, and its backward differences from cell to cell.
   struct Trend {
     double value = 0, first = 0, second = 0, third = 0, fourth = 0;
+
+    void move_to(double next) {
+      const double change = next - value, bend = change - first;
+      *this = {next, change, bend, bend - second, bend - second - third};
+    }
   };
 
   int p() const { return newton_.p(); }
 
-  void lag_the_modes() {
+  bool may_stride() const {
+    const auto has_modes = [](const auto& kernel) {
+      const std::optional<StepForm> form = kernel->step_form();
+      return form && form->losses && kernel->is_steady() && !form->blend;
+    };
+    return settings_.strided && !settings_.follow && variables_.cols >= kFewestStrided &&
+           n_ <= CellJacobian::kFewUnknowns && equations_.links.size() <= kMostLagged &&
+           std::ranges::all_of(settings_.kernels, has_modes);
+  }
+
+  void lag_the_modes(bool all) {
     for (const MarchLink& link : equations_.links) {
       const CellKernel& kernel = *settings_.kernels[link.kernel];
       const std::optional<StepForm> form = kernel.step_form();
-      const bool repays = form && form->losses && kernel.modes() > StepMemory::kLag;
+      const bool repays = form && form->losses && (all || kernel.modes() > StepMemory::kLag);
       lagged_.emplace_back();
       if (repays) lagged_.back().emplace(*form, variables_.cols, 1, kStepRounding, false);
       is_lagged_[link.kernel] = repays;
@@ -130,10 +158,7 @@ class March {
     }
     for (int k = 0; k < n_; ++k) {
       double* stored = variables_[equations_.unknowns[k]] + first;
-      const double value = (settings_.follow ? stored : &q_[k * p()])[p() - 1];
-      const Trend old = trends_[k];
-      const double change = value - old.value, second = change - old.first;
-      trends_[k] = {value, change, second, second - old.second, second - old.second - old.third};
+      trends_[k].move_to((settings_.follow ? stored : &q_[k * p()])[p() - 1]);
       for (int i = 0; i < p() && solved; ++i) stored[i] = q_[k * p() + i];
     }
     if (!solved) return;
@@ -154,7 +179,8 @@ class March {
   std::vector<char> is_lagged_;                    // By kernel.
   std::vector<std::optional<StepMemory>> lagged_;  // By link.
   std::vector<int> unsteady_;                      // Kernels.
-  std::vector<std::pair<int, Source>> varying_;
+  Strides::Inputs varying_;
+  std::optional<Strides> strides_;
 };
 
 }  // namespace

@@ -17,6 +17,7 @@ struct MarchSettings {
   // Whether each cell starts from the given past, so that only that cell's own root is found anew.
   // A cell with no root then keeps its values.
   bool follow;
+  bool strided;  // Whether equal steps may be taken several at once.
 };
 
 struct MarchResult {

@@ -37,6 +37,7 @@ def march(
     persistent: bool,
     follow: bool,
     progress: Callable[[float], None],
+    strided: bool = True,
 ) -> tuple[int, bool, int]: ...
 
 class Trajectory:
