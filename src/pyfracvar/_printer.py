@@ -9,6 +9,7 @@ import mpmath
 import numpy as np
 import scipy
 import sympy
+from mpmath.libmp import to_float
 from sympy.printing.numpy import SciPyPrinter
 
 from pyfracvar._core.machine import check_deadline
@@ -64,10 +65,16 @@ class _Exp(sympy.Function):
     """An exponential from whose argument SymPy splits no constant."""
 
 
+def _nearest(number: sympy.Number) -> float:
+    """float(number), in a third of the time."""
+    return to_float(number._mpf_, rnd="n") if number.is_Float else float(number)
+
+
 def _is_extreme(factor: sympy.Basic) -> bool:
-    if isinstance(factor, sympy.exp) and factor.args[0].is_Number:
-        return abs(float(factor.args[0])) > math.log(_EXTREME)
-    return factor.is_Float and not 1 / _EXTREME < abs(float(factor)) < _EXTREME
+    if factor.is_Float:
+        return not 1 / _EXTREME < abs(_nearest(factor)) < _EXTREME
+    is_constant = type(factor) is sympy.exp and factor.args[0].is_Number
+    return is_constant and abs(float(factor.args[0])) > math.log(_EXTREME)
 
 
 def exponent_of(product: sympy.Basic) -> tuple[sympy.Expr, sympy.Expr] | None:
@@ -106,7 +113,7 @@ def switched_on(product: sympy.Basic) -> sympy.Expr | None:
 
 
 def as_double(number: sympy.Number) -> float:
-    if math.isinf(value := float(number)) and number.is_finite:
+    if math.isinf(value := _nearest(number)) and number.is_finite:
         raise ProblemError(
             f"a formula holds the number {sympy.Float(number, 3)!s}, which is past the largest "
             "float; shift time or change the units"

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import expm
 
 import pyfracvar as fv
-from pyfracvar.model.arithmetic import difference, times, total
+from pyfracvar.model.arithmetic import difference, power, replaced, times, total
 
 t = fv.t
 x, u = fv.functions("x u", size=3)
@@ -34,6 +34,9 @@ def test_the_quick_arithmetic_is_sympys(first, second, number):
     assert difference(first, second) == first - second
     assert times(number, first) == number * first
     assert times(first, second) == first * second
+    assert times(first, first) == first * first
+    assert power(first, sympy.Integer(3)) == first**3
+    assert replaced(first, {x[0]: second}) == first.xreplace({x[0]: second})
 
 
 def test_a_column_is_an_immutable_sympy_matrix():

@@ -105,14 +105,14 @@ class _Reader(Translator):
             table, count, time = part.args
             typed.zeros[self(time)] = table
             return graph.apply(partial(table.interpolate, int(count)), self(time))  # type: ignore[arg-type]
-        is_root = part.is_Pow and not (part.exp.is_Integer and part.exp > 0)
+        is_root = part.is_Pow and not (part.exp.is_Integer and part.exp.p > 0)
         if is_root and self.nodes[self._time] == typed.time and self._is_line(part.base):
             slope = self(sympy.Add(*(f / self._time for f in part.base.args if f.has(self._time))))
             base = graph.add(typed(part.base, typed.end), graph.multiply(slope, typed.offset))
             node = graph.power(base, self(part.exp))
         else:
             node = super().__call__(part)
-        if self.nodes[self._time] != typed.end:
+        if self.nodes[self._time] != typed.end and not part.is_Add:
             self._mark(part, node, is_root)
         return node
 

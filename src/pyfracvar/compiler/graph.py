@@ -222,8 +222,10 @@ class Graph:
         self, node: int, operands: tuple[int, ...], known: dict[int, dict[int, int]]
     ) -> dict[int, int]:
         inner, zero = [known[operand] for operand in operands], self.zero
-        found: dict[int, int] = {}
-        if self._nodes[node][0] == "select":
+        kind, found = self._nodes[node][0], dict[int, int]()
+        if kind == "add" and inner[0].keys().isdisjoint(inner[1]):
+            return inner[0] | inner[1]
+        if kind == "select":
             for k in sorted(inner[1].keys() | inner[2].keys()):
                 found[k] = self.select(operands[0], inner[1].get(k, zero), inner[2].get(k, zero))
         else:

@@ -19,7 +19,7 @@ from pyfracvar.compiler.limiting import AT_MOST_ZERO, Limiter, slope_and_rest
 from pyfracvar.compiler.long_sums import with_products
 from pyfracvar.compiler.phases import phases_of
 from pyfracvar.errors import ProblemError
-from pyfracvar.model.arithmetic import difference, replaced, total
+from pyfracvar.model.arithmetic import difference, replaced, times, total
 from pyfracvar.model.counts import check_closed, check_room_for_end_value
 from pyfracvar.model.orders import initial_values
 from pyfracvar.model.problem import Problem
@@ -116,7 +116,7 @@ class _Assembly(Limiter):
         sense = {"minimize": 1, "maximize": -1}.get(problem.goal, 0)
         terms = [
             Equation(
-                self.without_kinks(term, sense) * lifter.dt,
+                times(self.without_kinks(term, sense), lifter.dt),
                 Source(Words("the Lagrangian's term {}", (term,))),
             )
             for term in sympy.Add.make_args(problem.lagrangian)

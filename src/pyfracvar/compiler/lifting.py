@@ -30,7 +30,7 @@ from pyfracvar.compiler.phases import Phases
 from pyfracvar.compiler.singular_starts import named_starts, signed_order
 from pyfracvar.compiler.stepping import Stepper
 from pyfracvar.errors import ProblemError
-from pyfracvar.model.arithmetic import times, total
+from pyfracvar.model.arithmetic import power, times, total
 from pyfracvar.model.frame import Frame
 from pyfracvar.model.memory import LAPLACE, MemoryOperator
 from pyfracvar.model.orders import (
@@ -113,6 +113,8 @@ class Lifter(Stepper):
 
     def lift(self, expression: sympy.Expr) -> sympy.Expr:
         """A user's expression in variables, scalars, signals and constants."""
+        if expression.is_Number:
+            return expression
         if isinstance(expression, At) and not expression.is_delay:
             return self._lift_point(expression)
         if is_quantity(expression):
@@ -137,8 +139,8 @@ class Lifter(Stepper):
                 self.frozen |= lack.free_symbols
                 terms.append(start if exponent == 0 else sympy.S.Zero)
             else:
-                power = Signal("power", self.is_forward(top.sign), self._value(lack), -j, lack)
-                terms.append(start * self.length ** (-j - self.lift(lack)) * self.signal(power))
+                signal = Signal("power", self.is_forward(top.sign), self._value(lack), -j, lack)
+                terms.append(start * self.length ** (-j - self.lift(lack)) * self.signal(signal))
         return sympy.Add(*terms)
 
     def singular_parts(self) -> dict[sympy.Expr, sympy.Expr]:
@@ -192,7 +194,9 @@ class Lifter(Stepper):
             return times(*parts)
         if expression.is_Function and len(parts) == 1 and parts[0] in self.variables:
             return expression.func(*parts, evaluate=False)  # as it was not, on the function
-        if expression.is_Pow and not expression.exp.is_Integer:
+        if expression.is_Pow and expression.exp.is_Integer:
+            return power(*parts)
+        if expression.is_Pow:
             distance = self._as_distance(expression.base)
             parts[0] = parts[0] if distance is None else distance
         return expression.func(*parts)

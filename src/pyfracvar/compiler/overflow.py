@@ -26,10 +26,11 @@ def _has_plain_base(part: sympy.Basic) -> bool:
 
 def exact_base(power: sympy.Pow) -> sympy.Expr:
     """A root or a pole of eᵃ − 1 needs its digits near 0, which (eᵃ + 1) tanh(a/2) keeps."""
+    if power.exp.is_Integer and power.exp.p > 0:
+        return power.base
     constant, rest = power.base.as_coeff_Add()
     factor, growth = rest.as_coeff_Mul()
-    is_whole = power.exp.is_Integer and power.exp > 0
-    if is_whole or not isinstance(growth, sympy.exp) or float(constant + factor):
+    if not isinstance(growth, sympy.exp) or float(constant + factor):
         return power.base
     return (rest + factor) * sympy.tanh(growth.exp / 2)
 

@@ -55,6 +55,8 @@ class Translator:
         self._growing: dict[sympy.Basic, bool] = {}
 
     def holds_unknown(self, part: sympy.Basic) -> bool:
+        if part.is_Number:  # a float is slow to look up
+            return False
         if (found := self._held.get(part)) is None:
             inner = part.column.args if isinstance(part, Product) else part.args
             found = self._held[part] = part in self.nodes or any(map(self.holds_unknown, inner))
@@ -63,14 +65,14 @@ class Translator:
     def __call__(self, part: sympy.Basic) -> int:
         if part.is_Symbol and part in self.nodes:
             return self.nodes[part]
+        if part.is_Number:
+            return self.graph.constant(as_double(part))
         if (node := self._done.get(part)) is None:
             known = isinstance(part, sympy.Expr) and not self.holds_unknown(part)
             node = self._done[part] = self._datum(part) if known else self._operation(part)
         return node
 
     def _datum(self, part: sympy.Expr) -> int:
-        if part.is_Number:
-            return self.graph.constant(as_double(part))
         if not part.free_symbols:
             return self.graph.constant(_number(part))
         if part not in self.data:
@@ -86,9 +88,12 @@ class Translator:
         if (pieces := switched_on(part)) is not None:
             return self(pieces)
         if part.is_Add or part.is_Mul:
-            known = [term for term in part.args if not self.holds_unknown(term)]
+            known: list[sympy.Basic] = []
+            others: list[sympy.Basic] = []
+            for term in part.args:
+                (others if self.holds_unknown(term) else known).append(term)
             terms = [self(part.func._from_args(known))] if known else []
-            terms += [self(term) for term in part.args if self.holds_unknown(term)]
+            terms += map(self, others)
             return graph.total(terms) if part.is_Add else reduce(graph.multiply, terms)
         if isinstance(part, Row):
             terms = list(map(self, part.product.column))

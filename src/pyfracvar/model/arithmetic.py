@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from functools import cmp_to_key
 
 import sympy
+from sympy.core.function import AppliedUndef
 
 _ORDER = cmp_to_key(sympy.Basic.compare)
 _ONE = sympy.S.One
@@ -44,6 +45,12 @@ def total(terms: Iterable[sympy.Expr]) -> sympy.Expr:
 def times(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
     """first * second."""
     number, other = (second, first) if second.is_Number else (first, second)
+    if number is _ONE:
+        return other
+    if not number.is_Number:
+        return (
+            power(first, sympy.Integer(2)) if first == second and _stays(first) else first * second
+        )
     factor, term = other.as_coeff_Mul()
     if not (_is_plain(number) and number and _is_plain(factor) and factor) or term is sympy.zoo:
         return first * second
@@ -52,11 +59,31 @@ def times(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
     return _with_factor(number if factor is _ONE else number * factor, term)
 
 
+def _stays(base: sympy.Expr) -> bool:
+    """Whether SymPy has no other form for its whole powers."""
+    if base.is_Add:
+        return not base.is_number and all(_is_plain(a.as_coeff_Mul()[0]) for a in base.args)
+    return bool(base.is_Symbol or isinstance(base, AppliedUndef))
+
+
+def power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
+    """base ** exponent."""
+    if exponent.is_Integer and exponent.p > 1 and _stays(base):
+        return sympy.Pow(base, exponent, evaluate=False)
+    return base**exponent
+
+
 def difference(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
     return total([first, times(sympy.S.NegativeOne, second)])
 
 
 def replaced(formula: sympy.Expr, table: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
     """formula.xreplace(table)."""
-    terms = tuple(term.xreplace(table) for term in sympy.Add.make_args(formula))
-    return formula if terms == sympy.Add.make_args(formula) else total(terms)
+    given = sympy.Add.make_args(formula)
+    terms = tuple(_replaced(term, table) for term in given)
+    return formula if terms == given else total(terms)
+
+
+def _replaced(term: sympy.Expr, table: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
+    factor, rest = term.as_coeff_Mul()  # a float is slow to look up
+    return term if (new := rest.xreplace(table)) is rest else times(factor, sympy.sympify(new))

@@ -12,7 +12,7 @@ import sympy
 from sympy.core.function import AppliedUndef
 
 from pyfracvar.errors import ProblemError
-from pyfracvar.model.arithmetic import difference, times, total
+from pyfracvar.model.arithmetic import difference, power, times, total
 from pyfracvar.model.products import LONG_SUM, Product, combination, is_dense
 
 _ELEMENTARY = sympy.exp, sympy.log, sympy.sin, sympy.cos, sympy.tanh, sympy.atan
@@ -133,7 +133,7 @@ class Column(sympy.ImmutableDenseMatrix):
     __mul__, __rmul__ = _each(times, "__mul__", True), _each(times, "__rmul__", True)
     __truediv__ = _each(operator.truediv, "__truediv__")
     __rtruediv__ = _each(_flipped(operator.truediv), "__rtruediv__")
-    __pow__, __rpow__ = _each(operator.pow, "__pow__"), _each(_flipped(operator.pow), "__rpow__")
+    __pow__, __rpow__ = _each(power, "__pow__"), _each(_flipped(power), "__rpow__")
 
     def _eval_power(self, exponent: sympy.Expr) -> Any:  # what sympy.sqrt calls
         return self**exponent if self.cols == 1 else super()._eval_power(exponent)

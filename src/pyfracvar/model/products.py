@@ -104,11 +104,12 @@ class Row(sympy.Expr):
 
 
 def parts(expressions: Iterable[sympy.Basic]) -> list[sympy.Basic]:
-    """Every part of the expressions, once however often it stands in them."""
+    """Every part of the expressions, once however often it stands in them. Floats are slow to
+    compare, and are left out."""
     found: dict[sympy.Basic, None] = {}
     waiting = list(expressions)
     while waiting:
-        if (part := waiting.pop()) not in found:
+        if not (part := waiting.pop()).is_Float and part not in found:
             found[part] = None
             waiting += part.column.args if type(part) is Product else part.args
     return list(found)
