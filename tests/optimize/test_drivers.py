@@ -109,7 +109,7 @@ def test_the_interior_point_says_why_it_stops(kind, arguments):
 
 
 def searched(program, scale, point, options=DEFAULT):
-    step = point.newton(0.0, 0.0, 1e-10, 0.01, 0.0, 0.0)
+    step = point.newton(0.0, 0.0, 1e-10, 0.0, 0.01, 0.0, 0.0, None)
     return LineSearch(program, scale, options, point, step).run(Filter())
 
 

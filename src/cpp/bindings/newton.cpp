@@ -78,9 +78,11 @@ ProgramPtr make_program(const py::object& density, const std::array<int, 4>& cou
 }
 
 void bind_program(py::module_& m) {
-  py::class_<Scale, ScalePtr>(m, "Scale").def(py::init([](const Input& rows, double cost) {
-    return std::make_shared<Scale>(Scale{as_vector(rows), cost});
-  }));
+  py::class_<Scale, ScalePtr>(m, "Scale")
+      .def(py::init([](const Input& rows, double cost, const Input& units) {
+        require(units.size() == rows.size(), "the scale needs a unit for each row");
+        return std::make_shared<Scale>(Scale{as_vector(rows), cost, as_vector(units)});
+      }));
   py::class_<Program, ProgramPtr>(m, "Program")
       .def(py::init(&make_program), "density"_a, "counts"_a, "weights"_a, "bounds"_a, "links"_a,
            "held"_a, "link_rows"_a, "data"_a)
@@ -169,9 +171,13 @@ struct TriedStep : Step {
 };
 
 TriedStep newton(const Point& point, double shift, double regularization, double accuracy,
-                 double keep, double centred_below, double full_below) {
+                 double negligible, double keep, double centred_below, double full_below,
+                 std::shared_ptr<NewtonSystem> system) {
+  require(!system || system->program().structure() == point.program->structure(),
+          "the system is of another program");
   const WithoutGil release;
-  TriedStep step{Step::newton(point, shift, regularization, accuracy, keep, check_signals)};
+  if (!system) system = point.system(shift, regularization, check_signals);
+  TriedStep step{Step::newton(point, std::move(system), accuracy, negligible, keep, check_signals)};
   if (step.direction && step.size < centred_below) {
     step.trial = step.centred(check_signals);
   } else if (step.direction && step.size < full_below && step.longest == 1) {

@@ -17,7 +17,7 @@ class AnyFactor : public LocalFactor {
     const auto [positive, negative, zero] = factor_.inertia();
     return {positive, negative, zero};
   }
-  void solve(const double* rhs, double* out, int count, const Poll& poll) const override {
+  void solve(const double* rhs, double* out, int count, double, const Poll& poll) const override {
     factor_.solve(rhs, out, count, poll);
   }
 

@@ -21,8 +21,10 @@ class LocalFactor {
   virtual ~LocalFactor() = default;
   // A factor that iterates may revise it with each solve.
   virtual Inertia inertia() const = 0;
-  // For `count` vectors; `out` may be `rhs`.
-  virtual void solve(const double* rhs, double* out, int count, const Poll& poll) const = 0;
+  // For `count` vectors; `out` may be `rhs`. One that iterates may leave an error that is
+  // `negligible`, in the units of its scale.
+  virtual void solve(const double* rhs, double* out, int count, double negligible,
+                     const Poll& poll) const = 0;
 };
 
 class LocalMatrix {

@@ -95,7 +95,7 @@ void NewtonSystem::factor(bool accurate, const Poll& poll) {
   }
   Dense terms(schur);
   for (int i = 0; i < width * width; ++i) terms[0][i] = std::abs(terms[0][i]);
-  if (!solved_.empty()) inner_->solve(columns_.data(), columns_.data(), solved_.size(), poll);
+  if (!solved_.empty()) inner_->solve(columns_.data(), columns_.data(), solved_.size(), 0, poll);
   for (std::size_t k = 0; k < solved_.size(); ++k) {
     const std::vector<double> through = adjoint(columns_.data() + k * local_size());
     for (int j = 0; j < width; ++j) {
@@ -135,9 +135,10 @@ void NewtonSystem::add_border(const double* g, double* x) const {
   }
 }
 
-void NewtonSystem::precondition(const double* rhs, double* out, const Poll& poll) const {
+void NewtonSystem::precondition(const double* rhs, double* out, const Poll& poll,
+                                double negligible) const {
   if (border_singular_ || !inner_) return void(std::fill_n(out, rows().size(), NAN));
-  inner_->solve(rhs, out, 1, poll);
+  inner_->solve(rhs, out, 1, negligible * std::sqrt(scale_->cost), poll);
   const int count = corner_.rows(), width = schur_inverse_.rows();
   if (width < count) return void(std::fill_n(out, rows().size(), NAN));  // A is singular.
   if (!width) return;
@@ -163,15 +164,15 @@ void NewtonSystem::multiply(const double* x, double* out, const Poll& poll) cons
 }
 
 bool NewtonSystem::solve(const double* rhs, double* x, double tolerance, bool any_inertia,
-                         const Poll& poll) {
+                         const Poll& poll, double negligible) {
   const NodeIndex before = excess();
   const double enough = std::max(tolerance, kRoundingFloor);
-  double error = refine(rhs, x, tolerance, poll);
+  double error = refine(rhs, x, tolerance, negligible, poll);
   if (excess() > std::max<NodeIndex>(before, 0) && !any_inertia) return false;
   if (!(error <= enough) && !accurate_) {
     factor(true, poll);
     if (singular()) return false;
-    error = refine(rhs, x, tolerance, poll);
+    error = refine(rhs, x, tolerance, negligible, poll);
   }
   error_ = error <= enough ? error : krylov(rhs, x, tolerance, poll);
   return error_ <= std::max(tolerance, kUsable);
@@ -194,21 +195,21 @@ double NewtonSystem::size_of(const double* x, const Poll& poll) const {
   return program_->step_size(*scale_, norms, Part::all);
 }
 
-double NewtonSystem::refine(const double* rhs, double* x, double tolerance,
+double NewtonSystem::refine(const double* rhs, double* x, double tolerance, double negligible,
                             const Poll& poll) const {
   const auto gradient_size = [&](const double* vector) {
     return program_->gradient_size(*scale_, rows().norms(vector, poll), Part::all);
   };
-  precondition(rhs, x, poll);
+  precondition(rhs, x, poll, negligible);
   const double size = size_of(x, poll), given = tolerance > kInexact ? gradient_size(rhs) : 0;
-  if (size == 0) return 0;
+  if (size <= negligible) return 0;
   const Buffer buffer(rows().size());
   double* work = buffer.data();
   for (double previous = size;;) {
     multiply(x, work, poll);
     add_scaled(rhs, -1, work, work, rows().size(), poll);
     if (const double left = given ? gradient_size(work) / given : 1; left <= tolerance) return left;
-    precondition(work, work, poll);
+    precondition(work, work, poll, negligible);
     const double correction = size_of(work, poll), rate = correction / previous;
     if (!(rate < kSlow)) return correction / size;
     add_scaled(x, 1, work, x, rows().size(), poll);

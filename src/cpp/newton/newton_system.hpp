@@ -37,13 +37,14 @@ class NewtonSystem {
   double error() const { return error_; }
 
   // The approximate solution. `out` may be `rhs`.
-  void precondition(const double* rhs, double* out, const Poll& poll) const;
+  void precondition(const double* rhs, double* out, const Poll& poll, double negligible = 0) const;
   void multiply(const double* x, double* out, const Poll& poll) const;
   // To a relative `tolerance`; false if the matrix is too near to singular. A tolerance above 1e-6
   // is for inexact Newton steps, and a small residual meets it too. The inertia may have been
   // revised afterwards. A solve that meets negative curvature gives up, unless `any_inertia` will
-  // do.
-  bool solve(const double* rhs, double* x, double tolerance, bool any_inertia, const Poll& poll);
+  // do. No work is spent on an error whose scaled size is `negligible`.
+  bool solve(const double* rhs, double* x, double tolerance, bool any_inertia, const Poll& poll,
+             double negligible = 0);
 
  private:
   struct End {
@@ -59,7 +60,8 @@ class NewtonSystem {
   // x += B g.
   void add_border(const double* g, double* x) const;
   double size_of(const double* x, const Poll& poll) const;
-  double refine(const double* rhs, double* x, double tolerance, const Poll& poll) const;
+  double refine(const double* rhs, double* x, double tolerance, double negligible,
+                const Poll& poll) const;
   double krylov(const double* rhs, double* x, double tolerance, const Poll& poll) const;
 
   std::shared_ptr<const Program> program_;

@@ -93,19 +93,19 @@ Step::Step(Point start, Vector way, double keep, const Poll& poll)
   longest = (1 - keep) / std::max(1 - keep, fastest);
 }
 
-Step Step::newton(const Point& from, double shift, double regularization, double accuracy,
-                  double keep, const Poll& poll) {
-  const std::shared_ptr<NewtonSystem> system = from.system(shift, regularization, poll);
+Step Step::newton(const Point& from, std::shared_ptr<NewtonSystem> system, double accuracy,
+                  double negligible, double keep, const Poll& poll) {
   Vector direction;
   if (!system->singular() && system->excess() == 0) {
     direction = new_vector(from.rows().size());
-    if (!system->solve(from.descent(poll)->data(), direction->data(), accuracy, false, poll) ||
+    if (!system->solve(from.descent(poll)->data(), direction->data(), accuracy, false, poll,
+                       negligible) ||
         system->excess() != 0) {
       direction = nullptr;
     }
   }
   Step step(from, std::move(direction), keep, poll);
-  step.system = system;
+  step.system = std::move(system);
   return step;
 }
 

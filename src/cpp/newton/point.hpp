@@ -41,9 +41,10 @@ class Step {
   // Each slack and dual keeps at least the share `keep` of its size.
   Step(Point from, Vector direction, double keep, const Poll& poll);
 
-  // Newton's. It has no direction unless the shifted Hessian is positive on the tangent space.
-  static Step newton(const Point& from, double shift, double regularization, double accuracy,
-                     double keep, const Poll& poll);
+  // Newton's, or a simplified one if the `system` is another point's. It has no direction unless
+  // that is positive on the tangent space.
+  static Step newton(const Point& from, std::shared_ptr<NewtonSystem> system, double accuracy,
+                     double negligible, double keep, const Poll& poll);
 
   // The derivative of the merit along the step.
   double slope(const Poll& poll) const;

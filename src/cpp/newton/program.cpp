@@ -144,7 +144,7 @@ double Program::length(Part part, Term term) const {
 }
 
 double Program::step_size(const Scale& scale, const Norms& norms, Part part) const {
-  return length(part, [&](int row) { return norms[row] / scale.rows[row]; });
+  return length(part, [&](int row) { return norms[row] / scale.units[row]; });
 }
 
 double Program::gradient_size(const Scale& scale, const Norms& norms, Part part) const {

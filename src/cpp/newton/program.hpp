@@ -17,10 +17,12 @@ using Norms = std::vector<double>;  // One for each row.
 
 inline Vector new_vector(std::size_t size) { return std::make_shared<Buffer>(size); }
 
-// A size for each row and for the cost. A row of the gradient then has the size cost / row.
+// A size for each row and for the cost. A row of the gradient then has the size cost / row, and one
+// of a step is measured in its `units`.
 struct Scale {
   std::vector<double> rows;
   double cost;
+  std::vector<double> units;
 };
 
 // All of a program but its data.

@@ -6,7 +6,7 @@ from pyfracvar._arrays import Array
 from pyfracvar._core.links import Links
 
 class Scale:
-    def __init__(self, rows: Array, cost: float, /) -> None: ...
+    def __init__(self, rows: Array, cost: float, units: Array, /) -> None: ...
 
 class NewtonSystem:
     singular: bool
@@ -78,9 +78,11 @@ class Point:
         shift: float,
         regularization: float,
         accuracy: float,
+        negligible: float,
         keep: float,
         centred_below: float,
         full_below: float,
+        system: NewtonSystem | None,
         /,
     ) -> Step: ...
 

@@ -36,7 +36,12 @@ class Shifts:
 
 
 def newton_step(
-    point: Point, shifts: Shifts, options: Options, centred_below: float, full_below: float
+    point: Point,
+    shifts: Shifts,
+    options: Options,
+    negligible: float,
+    centred_below: float,
+    full_below: float,
 ) -> tuple[Step, float]:
     """That of the least shifted Hessian which is positive on the tangent space, with the shift.
 
@@ -47,7 +52,9 @@ def newton_step(
     accuracy, keep = options.step_accuracy, options.boundary_fraction
     while shift <= options.max_shift:
         centred = 0.0 if shift else centred_below
-        step = point.newton(shift, regularization, accuracy, keep, centred, full_below)
+        step = point.newton(
+            shift, regularization, accuracy, negligible, keep, centred, full_below, None
+        )
         if step.found:
             shifts.last = shift if shift > shifts.damping else shifts.last
             if step.size < huge or (shift and (regularization > 1e-3 or step.size < huge**2)):

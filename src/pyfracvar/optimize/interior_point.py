@@ -29,6 +29,10 @@ from pyfracvar.optimize.stationary import FLAT, is_convex, kind_of_extremum
 
 _NO_LIMIT_POINT = "toward a limit that it never reaches"
 _SETTLED = 1e-6  # a residual at which the tangent of the central path is good enough
+_NEGLIGIBLE = 1e-2  # of the tolerance, that the solve for a step may miss
+# A matrix serves once more if its step has cut the residual to the first share, or to rounding. Its
+# second step counts if that is below the last share of the first.
+_SETTLING, _ROUNDED, _CONTRACTION = 1e-3, 1e-12, 1e-2
 _EXTRA_ITERATIONS = 30  # after each that is nearly feasible
 # So many steps in a row that are this short, or change the violation so little, call for a
 # restoration, unless the violation is harmless.
@@ -54,6 +58,7 @@ class InteriorState(State):
     on_trial: bool
     filter: Filter
     shift: Shifts = field(default_factory=Shifts)
+    settled: NewtonSystem | None = None  # the last step's, if the next should only confirm that
     measured_mu: float = math.inf  # at which the bias was found
     stage: Array | None = None  # z when μ last fell
     centred_size: float = math.inf  # of the last step, if that was centred
@@ -99,7 +104,7 @@ class InteriorPoint:
         )
 
     def step(self, state: InteriorState) -> dict[str, float]:
-        options, target, before = self.options, self.target, state.point.violation
+        options, target, start = self.options, self.target, state.point
         if state.landing:
             return self._land(state)
         is_spent = self.monitor.work > options.most_work
@@ -107,8 +112,10 @@ class InteriorPoint:
             raise Stop("stalled", f"{state.iterations - 1} iterations passed")
         step, shift, length = self._advance(state)
         size, system, error = step.size, step.system, state.point.error
-        distance = size if target.sizes is None else step.distance(target.sizes)
-        del step  # it holds the point before
+        distance = self._distance(step)
+        before, is_last = start.violation, length == 1 and distance**3 < target.tolerance
+        is_settled = is_last and not shift and error < max(_SETTLING * start.error, _ROUNDED)
+        del step, start  # the point before
         if length:
             state.test.record(distance, length == 1 and not shift)
         elif error > options.feasible or state.point.mu > 1.01 * state.last_mu:
@@ -151,6 +158,8 @@ class InteriorPoint:
             if size > 1e-2 and self._growth(state) > _ESCAPE:
                 raise self._runaway(state, _NO_LIMIT_POINT)
             state.result = self._classify(state, system, shift)
+        elif is_settled:
+            state.settled = system
         return {"residual": error, "step": size, "length": length, "shift": shift, "mu": mu}
 
     def _advance(self, state: InteriorState) -> tuple[Step, float, float]:
@@ -164,7 +173,10 @@ class InteriorPoint:
             and self.program.can_centre
         )
         centred_below = min(0.7 * state.centred_size, straight) if may_centre else 0.0
-        step, shift = newton_step(point, state.shift, options, centred_below, straight)
+        limits = self._negligible(state), centred_below, straight
+        step, shift = self._simplified(state, *limits), 0.0
+        if step is None:
+            step, shift = newton_step(point, state.shift, options, *limits)
         size, trial, is_centred = step.size, step.trial, not shift and step.size < centred_below
         if (
             is_centred
@@ -192,6 +204,27 @@ class InteriorPoint:
         if is_flat and point.violation < options.small_violation and (slope := step.slope()) < 0:
             state.shift.damp(-slope / size**2 / length)
         return step, shift, length
+
+    def _simplified(
+        self, state: InteriorState, negligible: float, centred_below: float, full_below: float
+    ) -> Step | None:
+        """A step with the matrix of the one before, which spares the last factor of a run."""
+        system, state.settled, last = state.settled, None, state.test.previous
+        if system is None or last == math.inf:
+            return None
+        accuracy, keep = self.options.step_accuracy, self.options.boundary_fraction
+        step = state.point.newton(
+            0.0, 0.0, accuracy, negligible, keep, centred_below, full_below, system
+        )
+        return step if step.found and self._distance(step) < _CONTRACTION * last else None
+
+    def _distance(self, step: Step) -> float:
+        return step.size if self.target.sizes is None else step.distance(self.target.sizes)
+
+    def _negligible(self, state: InteriorState) -> float:
+        if not self.program.bounds:
+            return _NEGLIGIBLE * self.target.tolerance
+        return _NEGLIGIBLE * min(self.target.tolerance, 10 * state.last_mu)
 
     def _creeps(self, state: InteriorState, shift: float) -> bool:
         """Whether many steps, most of them shifted, have together gained next to nothing."""

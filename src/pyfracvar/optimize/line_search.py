@@ -14,6 +14,7 @@ _HUGE_STEP = 1e3  # a longer trial step is cut tenfold, and not halved
 # A quadratic cost gains half the slope on a full step, and x⁴ gains 0.6 of it. Between them, a
 # point that is feasible to _ON_CONSTRAINTS tries a step that is _EXTENDED times as long.
 _FLAT_GAIN, _ON_CONSTRAINTS, _EXTENDED = 0.57, 1e-6, 2.5
+_ALONG = 100  # times the violation; a shorter step gains by its return to the constraints
 _ROUNDING, _VIOLATION_NOISE = 1e-14, 1e-13  # of the merit, and of the violation
 
 # Overwrites the states of a vector with those that its controls produce, or says that it cannot.
@@ -110,7 +111,7 @@ class LineSearch:
         Toward a minimum as flat as that of x⁴, Newton's step goes only a third of the way.
         """
         phi, tiny = full.merit, self.options.feasible
-        if here[0] > _ON_CONSTRAINTS or slope > -tiny * abs(phi):
+        if here[0] > min(_ON_CONSTRAINTS, self.step.size / _ALONG) or slope > -tiny * abs(phi):
             return full, 1.0
         if phi - here[1] > _FLAT_GAIN * slope:
             return full, 1.0

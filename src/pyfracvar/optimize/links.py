@@ -29,8 +29,9 @@ class Factor(Protocol):
     def inertia(self) -> tuple[int, int, int]:
         """The positive, negative and zero eigenvalues."""
 
-    def solve(self, rhs: Array, out: Array | None = None) -> Array:
-        """For rhs of the shape (size, nodes) or (k, size, nodes); `out` may be rhs."""
+    def solve(self, rhs: Array, out: Array | None = None, negligible: float = 0.0) -> Array:
+        """For rhs of the shape (size, nodes) or (k, size, nodes); `out` may be rhs. One that
+        iterates may leave an error whose scaled size is `negligible`."""
 
 
 class Matrix(Protocol):

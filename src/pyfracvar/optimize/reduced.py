@@ -133,7 +133,9 @@ class ReducedFactor:
         self._curvatures, self._count = np.empty(most), 0
         self._work = np.empty(diagonal.size)
         self._negative, self._singular = 0, self._shooting.singular
-        self.growth = 0.0 if self._singular or not controls else self._growth(scale)
+        self._units = scale[controls, None]
+        gains = np.zeros(1) if self._singular or not controls else self._gains(scale)
+        self.growth, self._gain = float(gains.max()), np.sqrt(1 + gains @ gains)
         # A right-hand side that is 0, or symmetric, would hide a saddle.
         if not (self._singular or self._is_convex):
             noise = np.random.default_rng(0).standard_normal(diagonal.size)
@@ -146,12 +148,12 @@ class ReducedFactor:
             found[part] = inverse(residual[part], *curvatures)
         return found
 
-    def _growth(self, scale: Array) -> float:
-        """Of the scaled states, if the controls change by their sizes."""
+    def _gains(self, scale: Array) -> Array:
+        """The changes of the scaled states, if the controls change by their sizes."""
         reduction = self._reduction
         change = self._work.reshape(-1, reduction.nodes)
         change[:] = np.outer(scale[reduction.controls], reduction.roots)
-        return float((self._shooting.response(change) / scale)[reduction.states].max())
+        return (self._shooting.response(change) / scale)[reduction.states]
 
     @property
     def inertia(self) -> tuple[int, int, int]:
@@ -197,7 +199,15 @@ class ReducedFactor:
         self._negative += curvature < 0
         return True
 
-    def _controls(self, excess: Array, most: float = np.inf) -> Array:
+    def _is_negligible(self, excess: Array, suggested: Array, square: float, limit: float) -> bool:
+        """Whether both are, the latter with the states that it moves."""
+        if not square < limit**2:
+            return False
+        shape = -1, self._shape[1]
+        change = self._gain * np.linalg.norm(suggested.reshape(shape) / self._units)
+        return bool(max(change, np.linalg.norm(excess.reshape(shape) * self._units)) < limit)
+
+    def _controls(self, excess: Array, most: float = np.inf, negligible: float = 0.0) -> Array:
         """Those that take this excess away, with at `most` so many directions. It is destroyed."""
         shares, used = np.empty(self._curvatures.size), 0
         square = float(excess @ (suggested := self._preconditioned(excess)))
@@ -208,18 +218,20 @@ class ReducedFactor:
                 excess += np.dot(shares[new], self._products[new], out=self._work)
                 square = float(excess @ (suggested := self._preconditioned(excess)))
             used = self._count
-            if not (square > enough and used < most and self._extend(suggested, square)):
+            is_left = square > enough and not self._is_negligible(
+                excess, suggested, square, negligible
+            )
+            if not (is_left and used < most and self._extend(suggested, square)):
                 return np.dot(shares[:used], self._directions[:used], out=excess)
 
-    def solve(self, rhs: Array, out: Array | None = None) -> Array:
-        """The solution for rhs of shape (size, nodes) or (k, size, nodes); `out` may be rhs."""
+    def solve(self, rhs: Array, out: Array | None = None, negligible: float = 0.0) -> Array:
         out = np.empty(rhs.shape) if out is None else out
         shape, controls = (-1, *self._shape), np.empty(self._work.size)
         for right, solution in zip(rhs.reshape(shape), out.reshape(shape), strict=True):
             if controls.size:
                 self._work.fill(0.0)
                 self._shooting.run(right, self._work, controls)
-                controls = self._controls(controls)
+                controls = self._controls(controls, negligible=negligible)
             self._shooting.run(right, controls, self._work, solution)
         return out
 

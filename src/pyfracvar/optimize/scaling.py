@@ -24,6 +24,7 @@ _ABSURD = 1e3  # times the size that most constraints give; such a one comes fro
 _MOST_ROUNDS, _FEW = 5, 16
 # By range, a row counts for so many times its spread, and for so much of its size against rounding.
 _SPREADS, _RESOLVED = 30, 1e-6
+_CANCELLING = 10  # terms that are so much larger than their sum set the unit of its steps
 
 
 def _length(vector: Array) -> float:
@@ -36,16 +37,18 @@ class Scale:
     """A size for each row and for the cost. A row of the gradient then has the size cost / row.
 
     `by_range`: a row that varies little about a large value counts by how far it varies.
+    `units`: of a step's rows, where they are not the sizes.
     """
 
     rows: Array
     cost: float
     floor: Array
     by_range: bool = False
+    units: Array | None = None
 
     @cached_property
     def core(self) -> newton.Scale:
-        return newton.Scale(self.rows, self.cost)
+        return newton.Scale(self.rows, self.cost, self.rows if self.units is None else self.units)
 
     def of_step(self, norms: Array) -> float:
         return _length(norms / self.rows)
@@ -76,6 +79,16 @@ class Jacobian(NamedTuple):
         counts = np.bincount(unknowns, minlength=sizes.size)
         ranked = np.append(found[np.lexsort((found, unknowns))], np.inf)
         return ranked[np.where(counts > 2, np.cumsum(counts) - counts + (counts - 1) // 2, -1)]
+
+    def term_sizes(self, sizes: Array, links: np.ndarray) -> Array:
+        """For each unknown that is in one constraint beside the `links`, the size at which it
+        would match the largest term there. The others have 0."""
+        own = np.ones(self.constraints.max(initial=0) + 1, bool)
+        own[links] = False
+        terms, own = self.largest_terms(sizes, np.zeros(own.size)), own[self.constraints]
+        unknowns, found = self.unknowns[own], (terms[self.constraints] / self.values)[own]
+        counts, sums = (np.bincount(unknowns, v, sizes.size) for v in (None, found))
+        return np.where(counts == 1, sums, 0.0)
 
     def residual_sizes(self, sizes: Array, violation: Array) -> Array:
         terms = self.largest_terms(sizes, np.zeros(violation.size))
@@ -125,7 +138,11 @@ def estimate_scale(
         cost_size = min(cost_size, narrow or cost_size)
     found = np.empty(primal.size)
     found[primal], found[~primal] = sizes, cost_size / jacobian.residual_sizes(sizes, violation)
-    return Scale(found, float(cost_size), floor, by_range)
+    # The derivative of a stiff state moves far more than the state does, and tells nothing new.
+    units, (equations, sources) = found.copy(), links[:2].astype(int)
+    terms = jacobian.term_sizes(sizes, place[equations[links[2] > 0]]) * (curvature == 0)
+    units[sources] = np.fmax(found[sources], terms[place[sources]] / _CANCELLING)
+    return Scale(found, float(cost_size), floor, by_range, units)
 
 
 def limits(program: Program) -> tuple[Array, Array]:
