@@ -11,6 +11,7 @@ from pyfracvar._core.vectors import (
     begin_recycling,
     empty_like,
     end_recycling,
+    on_polygons,
     row_products,
 )
 
@@ -41,6 +42,16 @@ def test_add_scaled(size):
 def test_row_products(size, instruction_set):
     x, y = np.random.default_rng(size).random(size=(2, 2, size))
     np.testing.assert_allclose(row_products(x, y), list(map(math.fsum, x * y)), rtol=1e-13)
+
+
+@each_size
+@pytest.mark.parametrize(("nodes", "first"), [(1, 1.0), (7, 0.5), (100, 1.0)])
+def test_polygons(size, nodes, first):
+    generator = np.random.default_rng(size)
+    values, places = generator.normal(size=(2, nodes)), generator.uniform(-0.1, 1.1, size)
+    on_polygons(values, first, places, out := np.empty((2, size)))
+    expected = [np.interp(places, (first + np.arange(nodes)) / nodes, row) for row in values]
+    np.testing.assert_allclose(out, expected, atol=1e-13)
 
 
 def test_recycling_hands_out_only_what_was_freed():

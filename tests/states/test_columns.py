@@ -34,6 +34,7 @@ def test_the_quick_arithmetic_is_sympys(first, second, number):
     assert difference(first, second) == first - second
     assert times(number, first) == number * first
     assert times(first, second) == first * second
+    assert times(first, t) == first * t
     assert times(first, first) == first * first
     assert power(first, sympy.Integer(3)) == first**3
     assert replaced(first, {x[0]: second}) == first.xreplace({x[0]: second})

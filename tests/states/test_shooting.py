@@ -62,6 +62,8 @@ def check_against_the_matrix(shooting, entries, matrices, control, roots):
         np.testing.assert_allclose(np.delete(left, control, 0), 0, atol=error)
     shooting.run(None, chosen, product := np.empty(nodes))
     np.testing.assert_array_equal(product, excess)
+    shooting.run(None, chosen, product, doubled := w.copy(), adds=True)
+    np.testing.assert_allclose(doubled, 2 * w, rtol=1e-15)
     norms = np.linalg.norm(w[:control] * roots, axis=1)
     np.testing.assert_allclose(shooting.response(chosen)[:control], norms, rtol=1e-12)
     return product

@@ -70,13 +70,14 @@ Shaped<LocalFactor> factor_local(const Shaped<LocalMatrix>& matrix, const Input&
 }
 
 Output solve_local(const Shaped<LocalFactor>& factor, const Input& rhs,
-                   const std::optional<Output>& given, double negligible) {
+                   const std::optional<Output>& given, double relative, double absolute) {
   factor.check(rhs, "rhs must have the shape (..., size, nodes)");
   Output out = given ? *given : uninitialised_like(rhs);
   const Input from = apart(rhs, out, true);
   double* to = out.mutable_data();
   const int count = rhs.size() / (factor.size * factor.nodes);
-  without_gil([&] { factor.inner->solve(from.data(), to, count, negligible, check_signals); });
+  without_gil(
+      [&] { factor.inner->solve(from.data(), to, count, {relative, absolute}, check_signals); });
   return out;
 }
 
@@ -152,11 +153,11 @@ class InPython : public LocalMatrix, public LocalFactor {
     const auto counts = object_->attr("inertia").cast<std::array<NodeIndex, 3>>();
     return {counts[0], counts[1], counts[2]};
   }
-  void solve(const double* rhs, double* out, int count, double negligible,
-             const Poll&) const override {
+  void solve(const double* rhs, double* out, int count, Enough enough, const Poll&) const override {
     const WithGil gil;
     const std::vector<py::ssize_t> shape{count, size_, nodes_};
-    object_->attr("solve")(Output(shape, rhs, *object_), Output(shape, out, *object_), negligible);
+    object_->attr("solve")(Output(shape, rhs, *object_), Output(shape, out, *object_),
+                           enough.relative, enough.absolute);
   }
 
  private:
@@ -195,7 +196,8 @@ const Topic links_topic("links", [](py::module_& m) {
                                const auto [positive, negative, zero] = factor.inner->inertia();
                                return std::tuple(positive, negative, zero);
                              })
-      .def("solve", &solve_local, "rhs"_a, "out"_a.noconvert() = py::none(), "negligible"_a = 0.0);
+      .def("solve", &solve_local, "rhs"_a, "out"_a.noconvert() = py::none(), "relative"_a = 0.0,
+           "absolute"_a = 0.0);
   py::class_<Shaped<LocalMatrix>>(m, "Matrix")
       .def("multiply", &multiply_local, "x"_a, "out"_a.noconvert() = py::none(), "add"_a = false)
       .def("factor", &factor_local, "scale"_a, "accurate"_a = false);

@@ -141,14 +141,14 @@ void check_rows(const Shooting& shooting, const py::array& array, int rows) {
 }
 
 void run_shooting(Shooting& shooting, const std::optional<Input>& rhs, const Input& controls,
-                  Output& excess, std::optional<Output>& whole) {
+                  Output& excess, std::optional<Output>& whole, bool adds) {
   check_rows(shooting, controls, shooting.controls());
   check_rows(shooting, excess, shooting.controls());
   if (rhs) check_rows(shooting, *rhs, shooting.plan().size);
   if (whole) check_rows(shooting, *whole, shooting.plan().size);
   double *left = excess.mutable_data(), *solution = whole ? whole->mutable_data() : nullptr;
   const WithoutGil release;
-  shooting.run(rhs ? rhs->data() : nullptr, controls.data(), left, solution, check_signals);
+  shooting.run(rhs ? rhs->data() : nullptr, controls.data(), left, solution, adds, check_signals);
 }
 
 Output shooting_response(Shooting& shooting, const Input& controls) {
@@ -193,7 +193,7 @@ const Topic marching_topic("marching", [](py::module_& m) {
       .def_property_readonly("singular", &Shooting::is_singular)
       .def_property_readonly("tiled", &Shooting::is_tiled)
       .def("run", &run_shooting, "rhs"_a, "controls"_a, "excess"_a.noconvert(),
-           "whole"_a.noconvert() = py::none())
+           "whole"_a.noconvert() = py::none(), "adds"_a = false)
       .def("response", &shooting_response, "controls"_a);
 });
 

@@ -153,16 +153,17 @@ void bind_system(py::module_& m) {
            })
       .def(
           "solve",
-          [](NewtonSystem& system, const Input& rhs, double tolerance, bool any_inertia) {
+          [](NewtonSystem& system, const Input& rhs, double tolerance, bool any_inertia,
+             double negligible) {
             const double* given = sized(rhs, system.program().rows().size());
             const Vector x = new_vector(rhs.size());
             const bool solved = without_gil([&] {
-              return !system.singular() &&
-                     system.solve(given, x->data(), tolerance, any_inertia, check_signals);
+              return !system.singular() && system.solve(given, x->data(), tolerance, any_inertia,
+                                                        check_signals, negligible);
             });
             return shown(solved ? x : nullptr);
           },
-          "rhs"_a, "tolerance"_a, "any_inertia"_a = false);
+          "rhs"_a, "tolerance"_a, "any_inertia"_a = false, "negligible"_a = 0.0);
 }
 
 // A step, with the first trial point if that was asked for.

@@ -42,9 +42,21 @@ Output products_by_row(const Input& x, const Input& y) {
   return out;
 }
 
+void polygons(const Input& values, double first, const Input& places, Output& out) {
+  require(values.ndim() == 2 && values.shape(1) > 0 && out.ndim() == 2 &&
+              out.shape(0) == values.shape(0) && out.shape(1) == places.size(),
+          "out needs a row for each of the values, and a column for each place");
+  double* to = out.mutable_data();
+  const WithoutGil release;
+  on_polygons(values.data(), values.shape(0), values.shape(1), first, places.data(), to,
+              places.size(), check_signals);
+}
+
 const Topic vectors_topic("vectors", [](py::module_& m) {
   m.def("add_scaled", &scaled_sum, py::arg("x"), py::arg("factor"), py::arg("y"),
         py::arg("out").noconvert() = py::none());
+  m.def("on_polygons", &polygons, py::arg("values"), py::arg("first"), py::arg("places"),
+        py::arg("out").noconvert());
   m.def("empty_like", &uninitialised_like, py::arg("x"));
   m.def("begin_recycling", &begin_recycling);
   m.def("end_recycling", &end_recycling);

@@ -12,7 +12,6 @@
 namespace fracvar {
 namespace {
 
-constexpr int kBand = 24;       // Rows whose modes fit the first cache.
 constexpr int kFewRows = 4;     // From here on, products of matrices are quicker.
 constexpr double kDead = 1e-2;  // Of the squared error.
 

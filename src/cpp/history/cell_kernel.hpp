@@ -38,6 +38,8 @@ struct StepForm {
 // A loss is 1 − decay, which keeps its digits where a slow mode meets a short cell.
 class CellKernel {
  public:
+  static constexpr int kBand = 24;  // Rows whose modes fit the first cache.
+
   // Each argument has the cells one below the other. With one cell, it stands for every cell.
   CellKernel(Dense own, Dense entering, Dense leaving, Dense losses);
 

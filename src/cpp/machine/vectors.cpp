@@ -58,4 +58,19 @@ void row_products(const double* x, const double* y, double* out, std::int64_t ro
   }
 }
 
+void on_polygons(const double* values, std::int64_t rows, std::int64_t nodes, double first,
+                 const double* places, double* out, std::int64_t count, const Poll& poll) {
+  const std::int64_t pieces = (count + kPiece - 1) / kPiece;
+  share_out(rows * pieces, rows * count, poll, [=](std::int64_t k) {
+    const double *own = values + k / pieces * nodes, last = nodes - 1;
+    double* to = out + k / pieces * count;
+    for (std::int64_t i = k % pieces * kPiece, end = std::min(i + kPiece, count); i < end; ++i) {
+      const double place = std::min(last, std::max(0.0, places[i] * nodes - first));
+      const auto before = std::int64_t(place);
+      const double share = place - before;
+      to[i] = share > 0 ? own[before] + share * (own[before + 1] - own[before]) : own[before];
+    }
+  });
+}
+
 }  // namespace fracvar

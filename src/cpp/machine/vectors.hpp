@@ -16,4 +16,9 @@ void add_scaled(const double* x, double factor, const double* y, double* out, st
 void row_products(const double* x, const double* y, double* out, std::int64_t rows,
                   std::int64_t count, const Poll& poll);
 
+// Each row of `values` joined by lines, at `count` places, and constant beyond its ends. Its value
+// k lies at (first + k) / nodes.
+void on_polygons(const double* values, std::int64_t rows, std::int64_t nodes, double first,
+                 const double* places, double* out, std::int64_t count, const Poll& poll);
+
 }  // namespace fracvar

@@ -13,7 +13,7 @@ namespace {
 constexpr int kLargestInverse = 48;        // Rows.
 constexpr int kLargestDense = 2000;        // Rows; such an LU takes about a second.
 constexpr int kKrylovSteps = 48;           // More would cost as much as factors with the products.
-constexpr double kKrylovTolerance = 1e-4;  // Newton's method gains no more from a step.
+constexpr double kKrylovTolerance = 1e-3;  // Newton's method gains no more from a step.
 
 }  // namespace
 

@@ -46,11 +46,22 @@ class Shooting::Tile {
     }
   }
 
-  void scatter(const double* from, const std::vector<int>& rows, double* whole) const {
+  void scatter(const double* from, const std::vector<int>& rows, double* whole, bool adds) const {
     for (std::size_t k = 0; k < rows.size(); ++k, from += width) {
-      double* __restrict to = among(whole, rows[k]);
-      if (!roots_) copy(from, to, 1 / root_);
-      for (int i = 0; roots_ && i < count; ++i) to[i] = from[i] / roots_[i];
+      double* to = among(whole, rows[k]);
+      const auto put = [&](auto value) {
+        each([&](auto lanes, int i) {
+          constexpr int W = lanes();
+          store<W>(to + i, adds ? load<W>(to + i) + value(lanes, i) : value(lanes, i));
+        });
+      };
+      if (roots_) {
+        put([&](auto lanes, int i) { return load<lanes()>(from + i) / load<lanes()>(roots_ + i); });
+      } else {
+        put([&, factor = 1 / root_](auto lanes, int i) {
+          return factor * load<lanes()>(from + i);
+        });
+      }
     }
   }
 
@@ -202,7 +213,7 @@ void Shooting::forward(const double* rhs, const double* u, const Poll& poll, Vis
   });
 }
 
-void Shooting::backward(const double* rhs, double* excess, double* whole,
+void Shooting::backward(const double* rhs, double* excess, double* whole, bool adds,
                         const std::vector<int>& kept, const Poll& poll) {
   const int n = plan_->unknowns.size(), m = controls();
   double *right = right_.data(), *values = values_.data(), *multipliers = multipliers_.data();
@@ -229,19 +240,19 @@ void Shooting::backward(const double* rhs, double* excess, double* whole,
                 inflow.factor);
     }
     if (!whole) return;
-    tile.scatter(values, variables_, whole);
-    tile.scatter(multipliers, plan_->equations, whole);
+    tile.scatter(values, variables_, whole, adds);
+    tile.scatter(multipliers, plan_->equations, whole, adds);
   });
 }
 
-void Shooting::run(const double* rhs, const double* u, double* excess, double* whole,
+void Shooting::run(const double* rhs, const double* u, double* excess, double* whole, bool adds,
                    const Poll& poll) {
   const std::vector<int>& kept = whole ? all_ : curved_;
   forward(rhs, u, poll, [&](const Tile& tile) {
     double* to = kept_.data() + tile.number * kept.size() * tile.width;
     for (int k = 0; int row : kept) tile.copy(tile.own(values_.data(), row), tile.own(to, k++));
   });
-  backward(rhs, excess, whole, kept, poll);
+  backward(rhs, excess, whole, adds, kept, poll);
   const auto row = [&](const double* vector, int k) {
     return Block{const_cast<double*>(vector) + std::size_t(k) * nodes_, 1, nodes_, nodes_};
   };

@@ -37,8 +37,10 @@ class Shooting {
 
   // Meets the first and the last row for these controls u, and gives the `excess` of the second
   // row's left side over ru. A null `rhs` stands for zeros: that is then the product with the
-  // reduced Hessian. `whole` gets x, u and λ unless it is null, and may be `rhs`.
-  void run(const double* rhs, const double* u, double* excess, double* whole, const Poll& poll);
+  // reduced Hessian. `whole` gets x, u and λ unless it is null, and may be `rhs`; or it `adds`
+  // them.
+  void run(const double* rhs, const double* u, double* excess, double* whole, bool adds,
+           const Poll& poll);
   // By row, the norm of the x that u gives.
   std::vector<double> response(const double* u, const Poll& poll);
 
@@ -56,8 +58,8 @@ class Shooting {
   void each_tile(bool backward, const Poll& poll, Visit visit);
   template <class Visit>
   void forward(const double* rhs, const double* u, const Poll& poll, Visit solved);
-  void backward(const double* rhs, double* excess, double* whole, const std::vector<int>& kept,
-                const Poll& poll);
+  void backward(const double* rhs, double* excess, double* whole, bool adds,
+                const std::vector<int>& kept, const Poll& poll);
 
   std::shared_ptr<const ShootingPlan> plan_;
   std::vector<double> roots_;  // One for all nodes, or one for each.

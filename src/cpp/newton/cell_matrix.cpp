@@ -4,7 +4,14 @@
 #include <cmath>
 #include <stdexcept>
 
+#include "machine/pipeline.hpp"
+
 namespace fracvar {
+namespace {
+
+constexpr std::size_t kPrice = 8;  // Of a kernel at one node, in numbers that are only moved.
+
+}  // namespace
 
 CellMatrix::CellMatrix(const std::vector<double>& weights, int points_a_cell, int size)
     : points(points_a_cell) {
@@ -31,34 +38,37 @@ void CellMatrix::couple(CellCoupling coupling) {
   couplings.push_back(std::move(coupling));
 }
 
-void CellMatrix::add_applied(const double* x, double* y) const {
+void CellMatrix::add_coupled(const double* x, double* y, const Poll& poll) const {
   const std::size_t n = nodes();
-  for (int row = 0; row < size(); ++row) {
-    for (const auto& [col, values] : rows[row]) {
-      for (std::size_t i = 0; i < n; ++i) y[row * n + i] += values[i] * x[col * n + i];
-      if (col == row) continue;
-      for (std::size_t i = 0; i < n; ++i) y[col * n + i] += values[i] * x[row * n + i];
+  // Bands of couplings that share a kernel. Those of one round write to different rows.
+  using Band = std::vector<const CellCoupling*>;
+  for (const bool back : {false, true}) {
+    const auto target = [&](const CellCoupling& own) { return back ? own.earlier : own.later; };
+    std::vector<std::vector<Band>> rounds;
+    std::vector<std::size_t> uses(size());
+    std::map<std::pair<std::size_t, const CellKernel*>, std::size_t> open;
+    for (const CellCoupling& coupling : couplings) {
+      const std::size_t round = uses[target(coupling)]++;
+      std::vector<Band>& bands = round < rounds.size() ? rounds[round] : rounds.emplace_back();
+      const auto [place, fresh] = open.try_emplace({round, coupling.kernel.get()});
+      if (fresh || bands[place->second].size() == CellKernel::kBand)
+        place->second = bands.size(), bands.emplace_back();
+      bands[place->second].push_back(&coupling);
     }
-  }
-  std::map<const CellKernel*, int> firsts;
-  std::vector<std::vector<const CellCoupling*>> groups;  // Those that share a kernel.
-  for (const CellCoupling& coupling : couplings) {
-    const auto [first, is_new] = firsts.try_emplace(coupling.kernel.get(), groups.size());
-    (is_new ? groups.emplace_back() : groups[first->second]).push_back(&coupling);
-  }
-  Dense given, result;
-  for (const auto& group : groups) {
-    for (bool back : {false, true}) {
-      given.reset(group.size(), n), result.reset(group.size(), n);
-      for (std::size_t k = 0; k < group.size(); ++k) {
-        const double* from = x + (back ? group[k]->later : group[k]->earlier) * n;
-        for (std::size_t i = 0; i < n; ++i) given[k][i] = from[i] * roots[i];
-      }
-      group[0]->kernel->add_applied(given, result, back);
-      for (std::size_t k = 0; k < group.size(); ++k) {
-        double* to = y + (back ? group[k]->earlier : group[k]->later) * n;
-        for (std::size_t i = 0; i < n; ++i) to[i] += group[k]->factor * result[k][i] / roots[i];
-      }
+    for (const std::vector<Band>& bands : rounds) {
+      share_out(bands.size(), kPrice * n * couplings.size(), poll, [&](std::size_t number) {
+        const Band& band = bands[number];
+        const Dense given(band.size(), n), result(band.size(), n);
+        for (std::size_t k = 0; k < band.size(); ++k) {
+          const double* from = x + (back ? band[k]->later : band[k]->earlier) * n;
+          for (std::size_t i = 0; i < n; ++i) given[k][i] = from[i] * roots[i];
+        }
+        band[0]->kernel->add_applied(given, result, back);
+        for (std::size_t k = 0; k < band.size(); ++k) {
+          double* to = y + target(*band[k]) * n;
+          for (std::size_t i = 0; i < n; ++i) to[i] += band[k]->factor * result[k][i] / roots[i];
+        }
+      });
     }
   }
 }

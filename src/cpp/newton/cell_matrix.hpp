@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "history/cell_kernel.hpp"
+#include "machine/threads.hpp"
 
 namespace fracvar {
 
@@ -31,8 +32,8 @@ struct CellMatrix {
   NodeValues& entry(int row, int col);
   void couple(CellCoupling coupling);
 
-  // y += this · x.
-  void add_applied(const double* x, double* y) const;
+  // y += the couplings · x.
+  void add_coupled(const double* x, double* y, const Poll& poll) const;
 
   int points;
   std::vector<double> roots;  // Of the weights.

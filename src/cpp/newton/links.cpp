@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <stdexcept>
 
+#include "machine/lanes.hpp"
+
 namespace fracvar {
 namespace {
 
@@ -17,7 +19,7 @@ class AnyFactor : public LocalFactor {
     const auto [positive, negative, zero] = factor_.inertia();
     return {positive, negative, zero};
   }
-  void solve(const double* rhs, double* out, int count, double, const Poll& poll) const override {
+  void solve(const double* rhs, double* out, int count, Enough, const Poll& poll) const override {
     factor_.solve(rhs, out, count, poll);
   }
 
@@ -48,21 +50,58 @@ class MatrixOnSteps : public LocalMatrix {
 
 class MatrixOnCells : public LocalMatrix {
  public:
-  MatrixOnCells(CellMatrix matrix, std::vector<Definition> definitions)
-      : matrix_(std::move(matrix)), definitions_(std::move(definitions)) {}
-
-  void multiply(const double* x, double* out, bool add, const Poll&) const override {
-    if (!add) std::fill_n(out, std::size_t(matrix_.size()) * matrix_.nodes(), 0.0);
-    matrix_.add_applied(x, out);
+  MatrixOnCells(const CellLinks& links, std::vector<HeldEntry> entries, std::vector<Spike> spikes)
+      : links_(links.shared_from_this(), &links),
+        entries_(std::move(entries)),
+        spikes_(std::move(spikes)) {
+    const auto fits = [&](const auto& part) {
+      return std::min(part.row, part.col) >= 0 && std::max(part.row, part.col) < links.size;
+    };
+    if (!std::ranges::all_of(entries_, fits))
+      throw std::invalid_argument("an entry lies outside the matrix");
+    for (const Spike& spike : spikes_) {
+      if (!fits(spike) || spike.node < 0 || spike.node >= links.nodes)
+        throw std::invalid_argument("a spike lies outside the matrix");
+    }
   }
+
+  void multiply(const double* x, double* out, bool add, const Poll& poll) const override {
+    const std::size_t n = links_->nodes;
+    if (!add) std::fill_n(out, links_->size * n, 0.0);
+    dispatch_narrow([&](auto width) {
+      for (const Entry& entry : entries_) {
+        const auto add_to = [&](double* __restrict to, const double* from) {
+          if (!entry.values) return add_multiple<width()>(to, entry.constant, from, n);
+          for (std::size_t i = 0; i < n; ++i) to[i] += entry.values[i] * from[i];
+        };
+        add_to(out + entry.row * n, x + entry.col * n);
+        if (entry.row != entry.col) add_to(out + entry.col * n, x + entry.row * n);
+      }
+    });
+    for (const auto& [node, row, col, value] : spikes_) {
+      out[row * n + node] += value * x[col * n + node];
+      if (row != col) out[col * n + node] += value * x[row * n + node];
+    }
+    links_->couplings.add_coupled(x, out, poll);
+  }
+
   std::unique_ptr<LocalFactor> factor(const std::vector<double>& scale, bool accurate,
                                       const Poll& poll) const override {
-    return std::make_unique<AnyFactor<CellFactor>>(matrix_, scale, definitions_, accurate, poll);
+    CellMatrix matrix = links_->couplings;
+    for (const Entry& entry : entries_) {
+      NodeValues& sum = matrix.entry(entry.row, entry.col);
+      for (std::size_t i = 0; i < sum.size(); ++i)
+        sum[i] += entry.values ? entry.values[i] : entry.constant;
+    }
+    for (const auto& [node, row, col, value] : spikes_) matrix.entry(row, col)[node] += value;
+    return std::make_unique<AnyFactor<CellFactor>>(matrix, scale, links_->definitions, accurate,
+                                                   poll);
   }
 
  private:
-  CellMatrix matrix_;
-  std::vector<Definition> definitions_;
+  std::shared_ptr<const CellLinks> links_;
+  std::vector<HeldEntry> entries_;
+  std::vector<Spike> spikes_;
 };
 
 }  // namespace
@@ -100,23 +139,14 @@ std::unique_ptr<LocalFactor> StepLinks::factor(const NodeMatrix& matrix,
                                                        poll);
 }
 
-CellLinks::CellLinks(CellMatrix couplings, std::vector<Definition> definitions)
-    : Links(couplings.nodes(), couplings.size()),
-      couplings_(std::move(couplings)),
-      definitions_(std::move(definitions)) {}
+CellLinks::CellLinks(CellMatrix coupled, std::vector<Definition> given)
+    : Links(coupled.nodes(), coupled.size()),
+      couplings(std::move(coupled)),
+      definitions(std::move(given)) {}
 
 std::unique_ptr<LocalMatrix> CellLinks::matrix(std::vector<HeldEntry> entries,
                                                std::vector<Spike> spikes) const {
-  CellMatrix matrix = couplings_;
-  for (const HeldEntry& entry : entries) {
-    NodeValues& sum = matrix.entry(entry.row, entry.col);
-    for (NodeIndex i = 0; i < nodes; ++i) sum[i] += entry.values ? entry.values[i] : entry.constant;
-  }
-  for (const auto& [node, row, col, value] : spikes) {
-    if (node < 0 || node >= nodes) throw std::invalid_argument("a spike lies outside the matrix");
-    matrix.entry(row, col)[node] += value;
-  }
-  return std::make_unique<MatrixOnCells>(std::move(matrix), definitions_);
+  return std::make_unique<MatrixOnCells>(*this, std::move(entries), std::move(spikes));
 }
 
 }  // namespace fracvar

@@ -15,15 +15,19 @@ struct HeldEntry : Entry {
   std::shared_ptr<const void> owner;
 };
 
+// A solve that iterates may stop at either error. The second is that of the scaled solution.
+struct Enough {
+  double relative = 1e-5, absolute = 0;
+};
+
 // It may be approximate.
 class LocalFactor {
  public:
   virtual ~LocalFactor() = default;
   // A factor that iterates may revise it with each solve.
   virtual Inertia inertia() const = 0;
-  // For `count` vectors; `out` may be `rhs`. One that iterates may leave an error that is
-  // `negligible`, in the units of its scale.
-  virtual void solve(const double* rhs, double* out, int count, double negligible,
+  // For `count` vectors; `out` may be `rhs`.
+  virtual void solve(const double* rhs, double* out, int count, Enough enough,
                      const Poll& poll) const = 0;
 };
 
@@ -73,13 +77,12 @@ class StepLinks : public Links {
 // Causal couplings on cells. The `definitions` are those of CellFactor.
 class CellLinks : public Links {
  public:
-  CellLinks(CellMatrix couplings, std::vector<Definition> definitions);
+  CellLinks(CellMatrix coupled, std::vector<Definition> given);
   std::unique_ptr<LocalMatrix> matrix(std::vector<HeldEntry> entries,
                                       std::vector<Spike> spikes) const override;
 
- private:
-  CellMatrix couplings_;
-  std::vector<Definition> definitions_;
+  const CellMatrix couplings;
+  const std::vector<Definition> definitions;
 };
 
 }  // namespace fracvar

@@ -14,7 +14,8 @@ namespace {
 constexpr double kEndCurvature = 0.73;
 constexpr double kSlow = 0.25;  // Iterative refinement that gains less is followed by GMRES.
 constexpr double kRoundingFloor = 1e-7;  // Such a solve is never repeated with a dearer factor.
-constexpr double kInexact = 1e-6, kUsable = 1e-5;
+constexpr double kMargin = 0.1;          // Of the tolerance, that a factor which iterates aims for.
+constexpr double kInexact = 1e-6, kUsable = 1e-5, kTrusted = 1e-2;
 constexpr double kMostKrylovSteps = 20, kMostKrylovNumbers = 2e8;
 
 double length_of(const double* x, std::size_t size, const Poll& poll) {
@@ -95,7 +96,7 @@ void NewtonSystem::factor(bool accurate, const Poll& poll) {
   }
   Dense terms(schur);
   for (int i = 0; i < width * width; ++i) terms[0][i] = std::abs(terms[0][i]);
-  if (!solved_.empty()) inner_->solve(columns_.data(), columns_.data(), solved_.size(), 0, poll);
+  if (!solved_.empty()) inner_->solve(columns_.data(), columns_.data(), solved_.size(), {}, poll);
   for (std::size_t k = 0; k < solved_.size(); ++k) {
     const std::vector<double> through = adjoint(columns_.data() + k * local_size());
     for (int j = 0; j < width; ++j) {
@@ -136,9 +137,10 @@ void NewtonSystem::add_border(const double* g, double* x) const {
 }
 
 void NewtonSystem::precondition(const double* rhs, double* out, const Poll& poll,
-                                double negligible) const {
+                                Enough enough) const {
   if (border_singular_ || !inner_) return void(std::fill_n(out, rows().size(), NAN));
-  inner_->solve(rhs, out, 1, negligible * std::sqrt(scale_->cost), poll);
+  enough.absolute *= std::sqrt(scale_->cost);
+  inner_->solve(rhs, out, 1, enough, poll);
   const int count = corner_.rows(), width = schur_inverse_.rows();
   if (width < count) return void(std::fill_n(out, rows().size(), NAN));  // A is singular.
   if (!width) return;
@@ -200,16 +202,17 @@ double NewtonSystem::refine(const double* rhs, double* x, double tolerance, doub
   const auto gradient_size = [&](const double* vector) {
     return program_->gradient_size(*scale_, rows().norms(vector, poll), Part::all);
   };
-  precondition(rhs, x, poll, negligible);
+  precondition(rhs, x, poll, {kMargin * tolerance, negligible});
   const double size = size_of(x, poll), given = tolerance > kInexact ? gradient_size(rhs) : 0;
-  if (size <= negligible) return 0;
+  // A factor that has solved well before misses only a small share.
+  if (size * (error_ < kTrusted ? kTrusted : 1) <= negligible) return 0;
   const Buffer buffer(rows().size());
   double* work = buffer.data();
   for (double previous = size;;) {
     multiply(x, work, poll);
     add_scaled(rhs, -1, work, work, rows().size(), poll);
     if (const double left = given ? gradient_size(work) / given : 1; left <= tolerance) return left;
-    precondition(work, work, poll, negligible);
+    precondition(work, work, poll, {.absolute = std::max(negligible, kMargin * tolerance * size)});
     const double correction = size_of(work, poll), rate = correction / previous;
     if (!(rate < kSlow)) return correction / size;
     add_scaled(x, 1, work, x, rows().size(), poll);

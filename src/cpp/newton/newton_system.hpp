@@ -37,7 +37,7 @@ class NewtonSystem {
   double error() const { return error_; }
 
   // The approximate solution. `out` may be `rhs`.
-  void precondition(const double* rhs, double* out, const Poll& poll, double negligible = 0) const;
+  void precondition(const double* rhs, double* out, const Poll& poll, Enough enough = {}) const;
   void multiply(const double* x, double* out, const Poll& poll) const;
   // To a relative `tolerance`; false if the matrix is too near to singular. A tolerance above 1e-6
   // is for inexact Newton steps, and a small residual meets it too. The inertia may have been

@@ -24,21 +24,27 @@ void evaluate(const CellSeries& series, const std::int64_t* cells, const double*
               std::size_t places, double* out) {
   const int points = series.points;
   const std::vector<double> roots = norms_of_basis(points);
-  std::vector<double> basis(points), fall(points);
+  constexpr std::size_t kBatch = 256;  // Places, whose polynomials stay in the cache for all rows.
+  std::vector<double> bases(std::min(kBatch, places) * points), fall(points);
   for (int k = 0; k < points; ++k) fall[k] = k / (k + 1.0);
-  for (std::size_t i = 0; i < places; ++i) {
-    const double x = 2 * shares[i] - 1;
-    double before = 0, value = 1;
-    for (int k = 0; k < points; ++k) {
-      basis[k] = roots[k] * value;
-      const double next = x * value + fall[k] * (x * value - before);
-      before = value, value = next;
+  for (std::size_t first = 0; first < places; first += kBatch) {
+    const std::size_t count = std::min(kBatch, places - first);
+    for (std::size_t i = 0; i < count; ++i) {
+      const double x = 2 * shares[first + i] - 1;
+      double before = 0, value = 1;
+      for (int k = 0; k < points; ++k) {
+        bases[i * points + k] = roots[k] * value;
+        const double next = x * value + fall[k] * (x * value - before);
+        before = value, value = next;
+      }
     }
     for (std::size_t row = 0; row < series.rows; ++row) {
-      const double* c = series.of(row, cells[i]);
-      double sum = 0;
-      for (int k = points - 1; k >= 0; --k) sum += c[k] * basis[k];
-      out[row * places + i] = sum;
+      for (std::size_t i = 0; i < count; ++i) {
+        const double *c = series.of(row, cells[first + i]), *basis = &bases[i * points];
+        double sum = 0;
+        for (int k = points - 1; k >= 0; --k) sum += c[k] * basis[k];
+        out[row * places + first + i] = sum;
+      }
     }
   }
 }

@@ -102,6 +102,11 @@ class Shooting:
     @property
     def tiled(self) -> bool: ...
     def run(
-        self, rhs: Array | None, controls: Array, excess: Array, whole: Array | None = None
+        self,
+        rhs: Array | None,
+        controls: Array,
+        excess: Array,
+        whole: Array | None = None,
+        adds: bool = False,
     ) -> None: ...
     def response(self, controls: Array) -> Array: ...

@@ -14,7 +14,9 @@ class NewtonSystem:
     error: float
     finite: bool
     def precondition(self, rhs: Array, /) -> Array: ...
-    def solve(self, rhs: Array, tolerance: float, any_inertia: bool = False) -> Array | None: ...
+    def solve(
+        self, rhs: Array, tolerance: float, any_inertia: bool = False, negligible: float = 0.0
+    ) -> Array | None: ...
 
 class Program:
     def __init__(

@@ -14,6 +14,7 @@ import numpy as np
 import sympy
 
 from pyfracvar._arrays import Array
+from pyfracvar._collector import uncollected
 from pyfracvar._locks import fork_safe_lock
 from pyfracvar.checking.plan import ALONG, AT_END, AT_START, IN_SUM, RATES, Gain, Kernel, Plan
 from pyfracvar.checking.table import END, PROBES, START, Table
@@ -89,6 +90,7 @@ class Checker:
     def __reduce__(self) -> tuple[type, tuple[Problem]]:
         return Checker, (self._problem,)
 
+    @uncollected()
     def _prepare(self, values: dict[str, float], problem: Problem | None = None) -> None:
         self._values = values
         plan = self._plan = Plan(problem or self._problem, values)

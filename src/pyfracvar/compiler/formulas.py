@@ -7,6 +7,7 @@ import sympy
 
 from pyfracvar._arrays import Array
 from pyfracvar._caches import formula_cache
+from pyfracvar._collector import uncollected
 from pyfracvar._locks import fork_safe_lock
 from pyfracvar.compiler.evaluator import Evaluator
 from pyfracvar.compiler.form import IntegralForm
@@ -87,7 +88,7 @@ class Formulas:
     def derived(self, derive: Callable[..., Any], *arguments: Any) -> Any:
         """derive(self, *arguments), kept for all problems that share these formulas."""
         if (key := (derive, arguments)) not in self._derived:
-            with _lock:  # it adds to the graph
+            with _lock, uncollected():  # it adds to the graph
                 self._derived[key] = derive(self, *arguments)
         return self._derived[key]
 
@@ -95,6 +96,7 @@ class Formulas:
 _shared = formula_cache(64)(Formulas)
 
 
+@uncollected()
 def formulas_of(form: IntegralForm) -> Formulas:
     """Problems that differ only in their parameters' values share one compilation."""
     groups = (

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import sympy
 
 from pyfracvar._caches import cached_property, formula_cache
+from pyfracvar._collector import uncollected
 from pyfracvar.compiler.form import IntegralForm
 from pyfracvar.compiler.integral_form import integral_form
 from pyfracvar.compiler.model import Model
@@ -52,6 +53,7 @@ class Instance:
 
 
 @formula_cache(8)
+@uncollected()
 def _compiled(problem: Problem, _order_of_parameters: tuple[sympy.Symbol, ...]) -> Instance:
     model = Model(problem, integral_form(problem).with_soft_outputs())
     return Instance(model, problem.values, model.form)

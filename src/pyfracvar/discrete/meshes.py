@@ -17,6 +17,7 @@ from pyfracvar._arrays import Array
 from pyfracvar._core import cells as cores
 from pyfracvar._core.links import Links
 from pyfracvar._core.polynomials import series_at
+from pyfracvar._core.vectors import on_polygons
 from pyfracvar.discrete.clocks import in_plain_time
 from pyfracvar.model.frame import ClockFrame, Frame, PhaseFrame
 from pyfracvar.operators.cells import Cells, at_edges, basis, to_edges, to_series
@@ -67,7 +68,8 @@ class EqualSteps:
     def places(self) -> tuple[Array, Array]:
         lag = 0.0 if self.touches_end else 0.5
         count = np.arange(1 - lag, self.nodes + 0.75 - lag)
-        return count / self.nodes, (self.nodes - count) / self.nodes
+        rest = self.nodes - count
+        return np.divide(count, self.nodes, out=count), np.divide(rest, self.nodes, out=rest)
 
     def edge_near(self, place: float) -> float:
         return round(place * self.nodes) / self.nodes
@@ -144,9 +146,7 @@ class EqualSteps:
         return np.gradient(values, 1 / self.nodes)
 
     def interpolate(self, values: Array, tau: Array, sigma: Array, out: Array) -> None:
-        own = self.places()[0]
-        for row, target in zip(values, out, strict=True):
-            target[:] = np.interp(tau, own, row)
+        on_polygons(values, 1.0 if self.touches_end else 0.5, tau, out)
 
     def curves(self, frame: Frame, traces: Mapping[str, Trace]) -> Curves:
         after = self._joined_places()

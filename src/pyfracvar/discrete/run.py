@@ -19,7 +19,7 @@ from pyfracvar.optimize.barrier import moved_to, on_path, push_inside, push_to_p
 from pyfracvar.optimize.central_path import Target
 from pyfracvar.optimize.directions import with_multipliers
 from pyfracvar.optimize.easing import eased
-from pyfracvar.optimize.interior_point import InteriorPoint
+from pyfracvar.optimize.interior_point import NEGLIGIBLE, InteriorPoint
 from pyfracvar.optimize.iterate import NONE, Driver, State, Stop, converge
 from pyfracvar.optimize.monitor import Monitor
 from pyfracvar.optimize.options import Options
@@ -94,7 +94,8 @@ class Run:
                 "held control; a shorter interval or a stabilising feedback would help"
             )
             raise Failure("stalled", reason, level.changed(extremum="undetermined"))
-        return level
+        left = NEGLIGIBLE * self.target.tolerance * (not self.transcription.model.takes_one_step)
+        return level.changed(uncertainty=max(level.iterate.uncertainty, left))
 
     def _solve(self) -> Level:
         transcription, given, model = self.transcription, self.start.level, self.transcription.model

@@ -48,15 +48,24 @@ def times(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
     if number is _ONE:
         return other
     if not number.is_Number:
-        return (
-            power(first, sympy.Integer(2)) if first == second and _stays(first) else first * second
-        )
+        return _product(first, second)
     factor, term = other.as_coeff_Mul()
     if not (_is_plain(number) and number and _is_plain(factor) and factor) or term is sympy.zoo:
         return first * second
     if other.is_Add:
         return total(times(number, part) for part in other.args)
     return _with_factor(number if factor is _ONE else number * factor, term)
+
+
+def _product(first: sympy.Expr, second: sympy.Expr) -> sympy.Expr:
+    if first == second and _stays(first):
+        return power(first, sympy.Integer(2))
+    factor, term = first.as_coeff_Mul()
+    factors = sympy.Mul.make_args(term)
+    is_new = second.is_Symbol and all(f.as_base_exp()[0] != second for f in factors)
+    if not (is_new and _is_plain(factor) and factor and term.is_commutative) or term is sympy.zoo:
+        return first * second
+    return _with_factor(factor, sympy.Mul._from_args(sorted([*factors, second], key=_ORDER), True))
 
 
 def _stays(base: sympy.Expr) -> bool:

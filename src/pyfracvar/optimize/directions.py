@@ -13,6 +13,7 @@ from pyfracvar.optimize.scaling import Scale
 
 _DAMPED_STEPS = 4  # full steps after which the damping is dropped
 _PLAUSIBLE = 1e3  # larger fitted multipliers come from constraints that are nearly dependent
+_FITTED = 1e-2  # an error of theirs that hardly changes the Hessian
 _INVERSE_ITERATIONS = 12
 _ESCAPE_LENGTHS = 0.3 * 0.1 ** np.arange(6)  # the first at which the problem is finite counts
 
@@ -82,7 +83,7 @@ def with_multipliers(program: Program, scale: Scale, point: Point, options: Opti
         return point
     system = program.core.system(scale.core, point.z, 0.0, point.duals / point.slacks, 1.0, 1e-9)
     rhs = program.times_rows(program.primal, point.descent())
-    if (step := system.solve(rhs, options.step_accuracy)) is None:
+    if (step := system.solve(rhs, options.step_accuracy, negligible=_FITTED)) is None:
         return point
     step = program.times_rows(~program.primal, step)
     is_plausible = scale.of_step(program.norms(step)) < _PLAUSIBLE

@@ -29,7 +29,7 @@ from pyfracvar.optimize.stationary import FLAT, is_convex, kind_of_extremum
 
 _NO_LIMIT_POINT = "toward a limit that it never reaches"
 _SETTLED = 1e-6  # a residual at which the tangent of the central path is good enough
-_NEGLIGIBLE = 1e-2  # of the tolerance, that the solve for a step may miss
+NEGLIGIBLE = 1e-2  # of the tolerance, that the solve for a step may miss
 # A matrix serves once more if its step has cut the residual to the first share, or to rounding. Its
 # second step counts if that is below the last share of the first.
 _SETTLING, _ROUNDED, _CONTRACTION = 1e-3, 1e-12, 1e-2
@@ -223,8 +223,8 @@ class InteriorPoint:
 
     def _negligible(self, state: InteriorState) -> float:
         if not self.program.bounds:
-            return _NEGLIGIBLE * self.target.tolerance
-        return _NEGLIGIBLE * min(self.target.tolerance, 10 * state.last_mu)
+            return NEGLIGIBLE * self.target.tolerance
+        return NEGLIGIBLE * min(self.target.tolerance, 10 * state.last_mu)
 
     def _creeps(self, state: InteriorState, shift: float) -> bool:
         """Whether many steps, most of them shifted, have together gained next to nothing."""

@@ -18,6 +18,7 @@ from typing import Any, Protocol
 
 from pyfracvar._arrays import Array, require_memory
 from pyfracvar._core.links import CellLinks, Links, OutsideLinks, StepLinks
+from pyfracvar._core.vectors import add_scaled
 
 Entry = tuple[int, int, Any]
 Spike = tuple[int, int, int, float]
@@ -29,9 +30,11 @@ class Factor(Protocol):
     def inertia(self) -> tuple[int, int, int]:
         """The positive, negative and zero eigenvalues."""
 
-    def solve(self, rhs: Array, out: Array | None = None, negligible: float = 0.0) -> Array:
+    def solve(
+        self, rhs: Array, out: Array | None = None, relative: float = 0.0, absolute: float = 0.0
+    ) -> Array:
         """For rhs of the shape (size, nodes) or (k, size, nodes); `out` may be rhs. One that
-        iterates may leave an error whose scaled size is `negligible`."""
+        iterates may stop at either error; see newton/links.hpp."""
 
 
 class Matrix(Protocol):
@@ -95,8 +98,8 @@ class _Applied:
     def multiply(self, x: Array, out: Array | None = None, add: bool = False) -> Array:
         out = self._matrix.multiply(x, out, add)
         for row, col, kernel, transposed, factor in self._couplings:
-            out[row] += factor * kernel.apply(x[col], transposed=transposed)
-            out[col] += factor * kernel.apply(x[row], transposed=not transposed)
+            for to, source, back in ((row, col, transposed), (col, row, not transposed)):
+                add_scaled(out[to], factor, kernel.apply(x[source], transposed=back), out[to])
         return out
 
     def factor(self, scale: Array, accurate: bool = False) -> Factor:

@@ -15,8 +15,7 @@ from pyfracvar._core.cells import CellKernel
 from pyfracvar._core.marching import Shooting, ShootingPlan
 from pyfracvar.optimize.links import Entry, Factor, Matrix, Spike
 
-# Relative residuals. Newton's method is content with a few digits, and refinement adds the others.
-_TOLERANCE, _ACCURATE_TOLERANCE = 1e-5, 1e-11
+_TOLERANCE, _ACCURATE_TOLERANCE = 1e-5, 1e-11  # relative residuals: the largest, and the least
 _LEAST_CURVATURE = 1e-8  # scaled; what the preconditioner takes for a control that has none
 _SAME = 1e-3  # a change of an entry, scaled or relative, that leaves a factor good
 _PROBES = 6  # directions that look for negative curvature before any solve
@@ -139,7 +138,7 @@ class ReducedFactor:
         # A right-hand side that is 0, or symmetric, would hide a saddle.
         if not (self._singular or self._is_convex):
             noise = np.random.default_rng(0).standard_normal(diagonal.size)
-            self._controls(noise / np.sqrt(self._inverse), _PROBES)
+            self._controls(noise / np.sqrt(self._inverse), self._tolerance, most=_PROBES)
 
     def _preconditioned(self, residual: Array) -> Array:
         found, nodes = np.multiply(self._inverse, residual, out=self._work), self._shape[1]
@@ -199,7 +198,7 @@ class ReducedFactor:
         self._negative += curvature < 0
         return True
 
-    def _is_negligible(self, excess: Array, suggested: Array, square: float, limit: float) -> bool:
+    def _is_below(self, excess: Array, suggested: Array, square: float, limit: float) -> bool:
         """Whether both are, the latter with the states that it moves."""
         if not square < limit**2:
             return False
@@ -207,32 +206,37 @@ class ReducedFactor:
         change = self._gain * np.linalg.norm(suggested.reshape(shape) / self._units)
         return bool(max(change, np.linalg.norm(excess.reshape(shape) * self._units)) < limit)
 
-    def _controls(self, excess: Array, most: float = np.inf, negligible: float = 0.0) -> Array:
-        """Those that take this excess away, with at `most` so many directions. It is destroyed."""
+    def _controls(
+        self, excess: Array, relative: float, absolute: float = 0.0, most: float = np.inf
+    ) -> Array | None:
+        """Those that take this excess away, with at `most` so many directions; None if it is
+        small enough as it is. It is destroyed."""
         shares, used = np.empty(self._curvatures.size), 0
         square = float(excess @ (suggested := self._preconditioned(excess)))
-        enough = self._tolerance**2 * square
+        if not excess.size or self._is_below(excess, suggested, square, absolute):
+            return None
+        enough = relative**2 * square
         while True:
             if (new := slice(used, self._count)).stop > used:
                 shares[new] = -(self._directions[new] @ excess) / self._curvatures[new]
                 excess += np.dot(shares[new], self._products[new], out=self._work)
                 square = float(excess @ (suggested := self._preconditioned(excess)))
             used = self._count
-            is_left = square > enough and not self._is_negligible(
-                excess, suggested, square, negligible
-            )
+            is_left = square > enough and not self._is_below(excess, suggested, square, absolute)
             if not (is_left and used < most and self._extend(suggested, square)):
                 return np.dot(shares[:used], self._directions[:used], out=excess)
 
-    def solve(self, rhs: Array, out: Array | None = None, negligible: float = 0.0) -> Array:
+    def solve(
+        self, rhs: Array, out: Array | None = None, relative: float = 1.0, absolute: float = 0.0
+    ) -> Array:
         out = np.empty(rhs.shape) if out is None else out
-        shape, controls = (-1, *self._shape), np.empty(self._work.size)
+        relative = min(max(relative, _ACCURATE_TOLERANCE), self._tolerance)
+        shape, excess = (-1, *self._shape), np.empty(self._work.size)
         for right, solution in zip(rhs.reshape(shape), out.reshape(shape), strict=True):
-            if controls.size:
-                self._work.fill(0.0)
-                self._shooting.run(right, self._work, controls)
-                controls = self._controls(controls, negligible=negligible)
-            self._shooting.run(right, controls, self._work, solution)
+            self._work.fill(0.0)
+            self._shooting.run(right, self._work, excess, solution)
+            if (controls := self._controls(excess, relative, absolute)) is not None:
+                self._shooting.run(None, controls, self._work, solution, adds=True)
         return out
 
 

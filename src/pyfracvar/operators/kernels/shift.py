@@ -32,7 +32,7 @@ class Shift:
         own = taps.pop(0, 0.0)
         core = cells.Delay([[own]], [0, len(taps)], list(taps), np.c_[list(taps.values())])
         mesh = None if self._rate is None else Cells(np.full(n, 1 / n), 1)
-        return _OnMesh(core, 1.0, mesh, self._rate)
+        return _OnMesh(core, None, mesh, self._rate)
 
     def for_any_width(self, points: int, finest: float, error: float) -> dict[str, Any]:
         return {"lag": self.lag}
@@ -40,11 +40,13 @@ class Shift:
 
 class _OnMesh:
     def __init__(
-        self, core: cells.CellKernel, root: Any, mesh: Cells | None, rate: float | None
+        self, core: cells.CellKernel, root: Array | None, mesh: Cells | None, rate: float | None
     ) -> None:
         self.core, self._root, self._mesh, self._rate = core, root, mesh, rate
 
     def _shifted(self, values: Array, transposed: bool) -> Array:
+        if self._root is None:  # equal steps
+            return self.core.apply(values, transposed)
         return self.core.apply(values * self._root, transposed) / self._root
 
     def apply(self, values: Array, *, transposed: bool = False) -> Array:
