@@ -129,6 +129,20 @@ def test_a_quadratic_cost_that_curves_downward_is_searched():
     assert costs == pytest.approx([-13 / 30, -7 / 30], abs=1e-5)
 
 
+def test_so_is_one_with_a_delay():
+    """The state is t or -t, and the delayed term adds ±1/40."""
+    problem = fv.Problem(
+        interval=(0, 1),
+        lagrangian=fv.at(x, t - 0.5) / 5 - x**2,
+        dynamics={x.diff(t): u},
+        initial={x: 0},
+        history={x: 0},
+        bounds={u: (-1, 1)},
+    )
+    costs = [solution.cost for solution in fv.solve(problem, starts=12).local_optima]
+    assert costs == pytest.approx([-1 / 3 - 1 / 40, -1 / 3 + 1 / 40], abs=1e-5)
+
+
 @pytest.mark.parametrize("key", [x, "x"], ids=["function", "name"])
 def test_a_guessed_state_is_the_first_start(key):
     """With no final value a march would come first, and replace the guess."""

@@ -14,6 +14,7 @@ import pyfracvar as fv
 from pyfracvar.operators.cells import Cells
 from pyfracvar.operators.galerkin import CellModes
 from pyfracvar.operators.kernels.shift import Shift
+from pyfracvar.optimize.reduced import ReducedFactor
 
 t, at = fv.t, fv.at
 x, y, u = fv.functions("x y u")
@@ -111,6 +112,34 @@ def test_the_two_methods_agree(stated):
     assert fv.solve(stated()).cost == pytest.approx(steps.cost, rel=5e-5)
 
 
+@pytest.mark.parametrize(
+    "stated",
+    [
+        lambda: regulator(0.8, x + at(x, t - 1) / 2, interval=(0, 20)),
+        lambda: regulator(1, x + at(x, t - 1) / 2, interval=(0, 20), bounds={u: (-2.5, 3)}),
+        lambda: regulator(1, -x - at(x, t - 0.01) / 2, final={x: 0}, interval=(0, 1)),
+        lambda: regulator(1, at(x, t - 1) / 2 - x, lagrangian=x**2 + u**2 / 1000),
+    ],
+    ids=["unstable", "unstable and bounded", "a short lag", "cheap control"],
+)
+def test_where_shooting_is_unstable_or_slow_a_factor_without_the_delay_stands_in(
+    stated, monkeypatch
+):
+    monkeypatch.setattr(ReducedFactor, "solve", None)
+    steps = fv.solve(stated(), fv.Direct(2500, "midpoint"))
+    assert steps.extremum == "minimum"
+    monkeypatch.undo()
+    assert fv.solve(stated()).cost == pytest.approx(steps.cost, rel=1e-4)
+
+
+def test_a_stand_in_hides_no_saddle():
+    """Without the delay the cost is convex. With it, (x − x(t − 0.02))² outweighs the control."""
+    change = x - at(x, t - 0.02)
+    problem = regulator(1, -x, lagrangian=x**2 + u**2 - 5000 * change**2, interval=(0, 1))
+    with pytest.raises(fv.UnboundedError):
+        fv.solve(problem, fv.Direct(500, "midpoint"))
+
+
 def test_unstable_dynamics_are_solved_or_refused():
     """The states come to rest long before the end, so a shorter interval has the same cost."""
     short, long = (regulator(0.9, 2 * x + at(x, t - 1), interval=(0, end)) for end in (4, 14))
@@ -118,6 +147,9 @@ def test_unstable_dynamics_are_solved_or_refused():
         fv.solve(short, fv.Direct(2000, "midpoint")).cost, rel=1e-4
     )
     assert fv.solve(long).cost == pytest.approx(fv.solve(short).cost, rel=1e-2)
+    steps = fv.solve(long, fv.Direct(4000, "midpoint"))
+    assert steps.cost == pytest.approx(fv.solve(long).cost, rel=1e-4)
+    long = regulator(0.9, 2 * at(x, t - 1), interval=(0, 20))  # the delay alone makes it unstable
     with pytest.raises(fv.ConvergenceError, match="amplify a change of the controls"):
         fv.solve(long, fv.Direct(2000))
 

@@ -202,6 +202,7 @@ const Topic links_topic("links", [](py::module_& m) {
       .def("multiply", &multiply_local, "x"_a, "out"_a.noconvert() = py::none(), "add"_a = false)
       .def("factor", &factor_local, "scale"_a, "accurate"_a = false);
   py::class_<Links, std::shared_ptr<Links>>(m, "Links")
+      .def_readonly("nodes", &Links::nodes)
       .def("matrix",
            [](const Links& links, const GivenEntries& entries, const GivenSpikes& spikes) {
              return Shaped<LocalMatrix>{

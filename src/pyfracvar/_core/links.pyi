@@ -20,6 +20,7 @@ class Matrix:
     def factor(self, scale: Array, accurate: bool = False) -> Factor: ...
 
 class Links:
+    nodes: int
     def matrix(self, entries: _Entries, spikes: _Spikes, /) -> Matrix: ...
 
 class StepLinks(Links):

@@ -8,6 +8,7 @@ import sympy
 
 from pyfracvar._arrays import Array
 from pyfracvar._caches import formula_cache
+from pyfracvar.discrete.events import order_phases
 from pyfracvar.discrete.transcription import Transcription
 from pyfracvar.model.products import Product, Row
 from pyfracvar.operators.toeplitz import Toeplitz
@@ -132,7 +133,7 @@ def complete(transcription: Transcription, z: Array, keep: frozenset[int] = froz
     """Fills in, but for the rows to `keep`, all that links and definitions determine."""
     form, done = transcription.form, set(keep)
     transcription.settle(z)
-    transcription.order_phases(z)
+    order_phases(transcription, z)
     terms: dict[Product, Array] = {}
 
     def defined(formula: sympy.Expr) -> Any:
@@ -213,7 +214,7 @@ def from_guess(transcription: Transcription, plain: Array, guess: Any) -> Array:
     ):
         value = np.clip(guess.parameters.get(symbol.name, free.guess), *free.limits)
         transcription.program.row(z, transcription.rows[form.parameters[symbol]])[:] = value
-    transcription.order_phases(z)
+    order_phases(transcription, z)
     frame = transcription.frame(z)
     variables = {q: lifted for q, lifted in form.quantities.items() if lifted in form.variables}
     found: dict[sympy.Expr, Array] = guessed_values(

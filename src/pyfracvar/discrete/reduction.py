@@ -9,9 +9,11 @@ from pyfracvar._arrays import memory_limit, require_memory
 from pyfracvar._caches import formula_cache
 from pyfracvar._core.marching import KERNEL_ERROR, ShootingPlan
 from pyfracvar.compiler.instance import Instance
+from pyfracvar.compiler.laws import DelayLaw
 from pyfracvar.compiler.model import Model
 from pyfracvar.discrete.meshes import Mesh
 from pyfracvar.errors import ProblemError
+from pyfracvar.optimize.links import factor_bytes
 from pyfracvar.optimize.reduced import Reduction
 
 # The Riccati factor is cubic in its width, which is about 8 for a link with memory and else 1.
@@ -43,6 +45,15 @@ def needs_shooting(instance: Instance, mesh: Mesh) -> bool:
 
 def uses_shooting(instance: Instance, mesh: Mesh) -> bool:
     return prefers_shooting(instance) or (needs_shooting(instance, mesh) and _can_shoot(instance))
+
+
+def _stand_in(instance: Instance, mesh: Mesh) -> int:
+    """The count of the other links, if only delays keep the Riccati factor from the matrix."""
+    others = [link for link in instance.form.links if not mesh.factors(link.kernel)]
+    only_delays = bool(others) and all(isinstance(link.law, DelayLaw) for link in others)
+    count = len(instance.form.links) - len(others)
+    fits = factor_bytes(mesh.nodes, count, accurate=True) * mesh.nodes < memory_limit() / 2
+    return count if only_delays and 8 * count <= _HOPELESS and fits else 0
 
 
 def check_shooting(instance: Instance, mesh: Mesh) -> None:
@@ -85,5 +96,7 @@ def reduction(instance: Instance, mesh: Mesh, smoothing: Sequence[Any]) -> Reduc
         [link.output for link in form.links],
         most_negative=len(form.conditions) + sum(link.far is not None for link in form.links),
         may_fall_back=riccati_width(instance) <= _HOPELESS and not needs_shooting(instance, mesh),
+        stand_in=_stand_in(instance, mesh),
+        is_linear=instance.model.takes_one_step,
         holds=[(h.source, h.output, mesh.kernel(h.kernel).inverse) for h in form.holds],
     )

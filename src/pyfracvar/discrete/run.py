@@ -20,7 +20,7 @@ from pyfracvar.optimize.central_path import Target
 from pyfracvar.optimize.directions import with_multipliers
 from pyfracvar.optimize.easing import eased
 from pyfracvar.optimize.interior_point import NEGLIGIBLE, InteriorPoint
-from pyfracvar.optimize.iterate import NONE, Driver, State, Stop, converge
+from pyfracvar.optimize.iterate import NONE, Driver, Iterate, State, Stop, converge
 from pyfracvar.optimize.monitor import Monitor
 from pyfracvar.optimize.options import Options
 from pyfracvar.optimize.program import Program
@@ -120,6 +120,9 @@ class Run:
                 return Level(transcription, found)
             if found.extremum != "undetermined":
                 raise Failure("unbounded", "without limit", Level(transcription, found))
+        elif model.takes_one_step and transcription.growth() > MOST_GROWTH:
+            origin = Iterate(transcription.zeros(), given.iterate.scale)
+            raise Failure("stalled", "no step can be found", Level(transcription, origin))
         if any_kind and not program.bounds:
             driver = Stationary(program, model.weight, tolerance, self.options)
             level = self._converged(driver, driver.init(*self._first_point()))

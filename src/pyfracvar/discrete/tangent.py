@@ -15,6 +15,7 @@ from pyfracvar._caches import cached_property, formula_cache
 from pyfracvar.compiler.evaluator import Evaluator
 from pyfracvar.compiler.form import Link
 from pyfracvar.compiler.tangents import DensityTangent, MarchTangent, Rates, data_tangents
+from pyfracvar.discrete.events import at_jumps, tallies
 from pyfracvar.discrete.level import Failure, Level
 from pyfracvar.discrete.marching import march_linearised
 from pyfracvar.model.frame import ClockFrame
@@ -201,10 +202,12 @@ class Tangent:
     def jumps(self, quantity: sympy.Expr) -> tuple[Array, Array]:
         """The start and the fixed times of a quantity's, and the rates of their sums from there."""
         transcription = self.transcription
-        stairs, starts, given = transcription.at_jumps(quantity, self.z)
+        stairs, starts, given = at_jumps(transcription, quantity, self.z)
         rates = {s: self._rate(s) for s in sorted(stairs.free_symbols - given.keys(), key=str)}
-        rates |= {s: r for s, r in transcription.tallies(self.vector, starts).items() if s in rates}
-        given |= transcription.tallies(self.z, starts)
+        rates |= {
+            s: r for s, r in tallies(transcription, self.vector, starts).items() if s in rates
+        }
+        given |= tallies(transcription, self.z, starts)
         return starts, self._chained(stairs, given, rates) + 0 * starts
 
     def _chained(self, lifted: sympy.Expr, given: dict[Any, Any], rates: dict[Any, Any]) -> Any:

@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from typing import Any
 
 import numpy as np
 import sympy
 
-from pyfracvar._arrays import Array, distinct
+from pyfracvar._arrays import Array
 from pyfracvar._caches import cached_property, formula_cache
 from pyfracvar._core.links import OutsideLinks
 from pyfracvar._core.vectors import empty_like
@@ -25,7 +24,8 @@ from pyfracvar.model.problem import Problem
 from pyfracvar.optimize.links import Coupling
 from pyfracvar.optimize.options import Options
 from pyfracvar.optimize.program import Program
-from pyfracvar.optimize.reduced import ReducedMatrix, Reduction
+from pyfracvar.optimize.reduced import Reduction
+from pyfracvar.optimize.reduced_matrix import ReducedMatrix
 from pyfracvar.optimize.scaling import Scale
 from pyfracvar.results.curves import Held
 
@@ -132,37 +132,6 @@ class Transcription:
             found[f"{self.form.labels[link.output]}(t)"] = law.starts, levels[::way]
         return found
 
-    def jumps(self, z: Array) -> dict[sympy.Expr, tuple[Array, Array]]:
-        """For each quantity that has any: the start and their times, and their sums from there."""
-        found = {}
-        for quantity in self.form.jumps:
-            stairs, starts, given = self.at_jumps(quantity, z)
-            given |= self.tallies(z, starts)
-            found[quantity] = starts, self.evaluate(stairs, z, given) + 0 * starts
-        return found
-
-    def at_jumps(self, quantity: sympy.Expr, z: Array) -> tuple[sympy.Expr, Array, dict[Any, Any]]:
-        """The formula of their sum; the start and their times; and its signals there."""
-        form = self.form
-        stairs = form.link_of[self.rows[form.quantities[quantity]]].stairs
-        signals = {s: form.signals[s] for s in stairs.free_symbols & form.signals.keys()}
-        if form.phasing is None:
-            starts = distinct([form.frame.a], form.jumps[quantity])
-            return stairs, starts, dict.fromkeys(signals, starts)
-        numbers = distinct([0], [signal.degree for signal in signals.values()]).astype(int)
-        given = {symbol: 1.0 * (numbers >= signal.degree) for symbol, signal in signals.items()}
-        return stairs, self.phase_ends(z)[numbers], given
-
-    def tallies(self, z: Array, times: Array) -> dict[sympy.Symbol, Array]:
-        """The sums of the jumps that read states, at those times. They are linear in z."""
-        found = {}
-        for link in self.form.links:
-            if isinstance(link.law, TallyLaw):
-                sums = self.mesh.kernel(link.kernel).sums(self.row(z, link.source))
-                passed = link.law.times.searchsorted(times, "right")
-                found[self.form.variables[link.output]] = np.append(0.0, sums)[passed]
-        return found
-
     def _on_edge(self, place: float) -> float:
         return self.mesh.edge_near(place) if self.form.is_warped else place
 
@@ -185,20 +154,6 @@ class Transcription:
         inner = np.maximum.accumulate(ends - least).clip(max=ends[-1] - least[-1]) + least
         ends[1:-1] = np.where(np.abs(inner - ends) < least[1] / 4, ends, inner)[1:-1]
         return ends
-
-    def order_phases(self, z: Array) -> None:
-        """For a start. Free times that are out of order take their places between the others."""
-        if (phasing := self.form.phasing) is None:
-            return
-        ends = np.array([self.evaluate(time, z) for time in phasing.times])
-        free = np.array([time in self.rows for time in phasing.times[:-1]] + [False])
-        ends[free], places = np.sort(ends[free]), np.array(phasing.places)
-        if (np.diff(ends) < 0).any():
-            ends[free] = np.interp(places[free], places[~free], ends[~free])
-        for time, end in compress(zip(phasing.times, ends, strict=True), free):
-            self.program.row(z, self.rows[time])[:] = end
-        for scalar, length in phasing.lengths.items():
-            self.program.row(z, self.rows[scalar])[:] = max(self.evaluate(length, z), 0.0)
 
     def _program(self, penalty: list[Coupling]) -> Program:
         form, mesh = self.form, self.mesh

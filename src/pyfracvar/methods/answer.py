@@ -11,6 +11,7 @@ from pyfracvar._arrays import Array
 from pyfracvar._caches import cached_property
 from pyfracvar.compiler.form import Source
 from pyfracvar.compiler.instance import Instance
+from pyfracvar.discrete.events import jump_sums
 from pyfracvar.discrete.level import Level
 from pyfracvar.discrete.meshes import Trace
 from pyfracvar.methods.sensitivity import Sensitivities
@@ -107,7 +108,7 @@ class Answer:
         return traces | {name: partial(density, own) for name, own in terms.items()}
 
     def jumps(self, values: Mapping[str, float]) -> Held:
-        found = self.level.transcription.jumps(self.level.iterate.z)
+        found = jump_sums(self.level.transcription, self.level.iterate.z)
         return {name_of(quantity, values): sums for quantity, sums in found.items()}
 
     def curves(self, values: Mapping[str, float]) -> Curves:

@@ -14,7 +14,10 @@ newton/riccati.hpp derives that on equal steps, and newton/cell_factor.hpp that 
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Protocol
+
+import numpy as np
 
 from pyfracvar._arrays import Array, require_memory
 from pyfracvar._core.links import CellLinks, Links, OutsideLinks, StepLinks
@@ -62,8 +65,8 @@ def factor_bytes(nodes: int, couplings: int, accurate: bool = False) -> float:
 
 
 def on_steps(nodes: int, size: int, couplings: Sequence[Coupling]) -> Links:
-    """A Toeplitz kernel has a `plan` and `modes`. Any other can only be applied, and leaves the
-    matrix without a factor."""
+    """A Toeplitz kernel has a `plan` and `modes`. Any other can only be applied. In the factor,
+    its mean row sum stands in for it."""
     toeplitz = [coupling for coupling in couplings if hasattr(coupling[2], "plan")]
     others = [coupling for coupling in couplings if not hasattr(coupling[2], "plan")]
 
@@ -75,7 +78,7 @@ def on_steps(nodes: int, size: int, couplings: Sequence[Coupling]) -> Links:
     links = StepLinks(nodes, size, [(r, c, k.plan, t, f) for r, c, k, t, f in toeplitz], modes)
     if not others:
         return links
-    return OutsideLinks(nodes, size, lambda *local: _Applied(links.matrix(*local), others))
+    return OutsideLinks(nodes, size, partial(_Applied, links, others))
 
 
 def on_cells(
@@ -92,8 +95,15 @@ def on_cells(
 
 
 class _Applied:
-    def __init__(self, matrix: Matrix, couplings: Sequence[Coupling]) -> None:
-        self._matrix, self._couplings = matrix, couplings
+    def __init__(
+        self,
+        links: Links,
+        couplings: Sequence[Coupling],
+        entries: Sequence[Entry],
+        spikes: Sequence[Spike],
+    ) -> None:
+        self._links, self._entries, self._spikes = links, entries, spikes
+        self._matrix, self._couplings = links.matrix(entries, spikes), couplings
 
     def multiply(self, x: Array, out: Array | None = None, add: bool = False) -> Array:
         out = self._matrix.multiply(x, out, add)
@@ -103,4 +113,8 @@ class _Applied:
         return out
 
     def factor(self, scale: Array, accurate: bool = False) -> Factor:
-        raise TypeError("a matrix with such couplings is solved by shooting")
+        ones = np.ones(self._links.nodes)
+        sums = [
+            (row, col, f * float(k.apply(ones).mean())) for row, col, k, _, f in self._couplings
+        ]
+        return self._links.matrix([*self._entries, *sums], self._spikes).factor(scale, accurate)

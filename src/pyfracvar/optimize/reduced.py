@@ -6,14 +6,15 @@ The directions are conjugate, so those of negative curvature count negative eige
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from pyfracvar._arrays import Array
 from pyfracvar._core.cells import CellKernel
 from pyfracvar._core.marching import Shooting, ShootingPlan
-from pyfracvar.optimize.links import Entry, Factor, Matrix, Spike
+from pyfracvar.optimize.links import Entry, Spike
 
 _TOLERANCE, _ACCURATE_TOLERANCE = 1e-5, 1e-11  # relative residuals: the largest, and the least
 _LEAST_CURVATURE = 1e-8  # scaled; what the preconditioner takes for a control that has none
@@ -24,6 +25,8 @@ _MOST_DIRECTIONS = 600
 _MOST_NUMBERS = 2e8  # in the kept directions
 MOST_GROWTH = 1e6  # its square is about the reduced Hessian's condition number
 _DEARER_THAN_RICCATI = 150  # directions
+# A stand-in of so few integrals beats so many directions, which such a condition number foretells.
+_FEW_INTEGRALS, _DEARER_THAN_STAND_IN, _STIFF = 2, 50, 300
 
 
 @dataclass(eq=False)
@@ -35,6 +38,8 @@ class Reduction:
     controls: those of the first rows, the `variables`, that the equations leave free.
     most_negative: the negative eigenvalues that the border's conditions could make up for.
     may_fall_back: whether the Riccati factor is affordable, where shooting is unstable or slow.
+    stand_in: the count of the integrals in a `StandIn`, or 0 if there is none.
+    is_linear: the first matrix is the only one.
     holds: for a control that acts only through a held one, the rows of the two, and the
         preconditioner, which takes a residual and the curvatures of both.
     """
@@ -48,45 +53,12 @@ class Reduction:
     states: list[int]
     most_negative: int
     may_fall_back: bool
+    stand_in: int
+    is_linear: bool
     holds: Sequence[tuple[int, int, Callable[[Array, Array, Array], Array]]] = ()
     has_fallen_back: bool = False
+    stand_in_has: Literal["", "served", "saved", "failed"] = ""  # it saves unstable dynamics
     latest: "ReducedFactor | None" = None
-
-
-class ReducedMatrix:
-    """The matrix that `whole` makes, except that the equations are never relaxed: a step always
-    meets their linearisation, as it can."""
-
-    def __init__(
-        self,
-        reduction: Reduction,
-        whole: Callable[[Sequence[Entry], Sequence[Spike]], Matrix],
-        entries: Sequence[Entry],
-        spikes: Sequence[Spike],
-    ) -> None:
-        if not reduction.has_fallen_back:
-            entries = [entry for entry in entries if entry[1] < reduction.variables]
-        self._reduction, self._entries, self._spikes = reduction, entries, spikes
-        self._whole = whole(entries, spikes)
-
-    def multiply(self, x: Array, out: Array | None = None, add: bool = False) -> Array:
-        return self._whole.multiply(x, out, add)
-
-    def factor(self, scale: Array, accurate: bool = False) -> Factor:
-        reduction = self._reduction
-        if reduction.has_fallen_back:
-            return self._whole.factor(scale, accurate)
-        if accurate and reduction.may_fall_back:
-            reduction.has_fallen_back, reduction.latest = True, None
-            return self._whole.factor(scale, accurate)
-        parts = self._entries, self._spikes, scale
-        if accurate or not (reduction.latest and reduction.latest.serves(*parts)):
-            reduction.latest = None  # free it before the new one is made
-            reduction.latest = ReducedFactor(replace(reduction), *parts, accurate)
-        if reduction.may_fall_back and reduction.latest.growth > MOST_GROWTH:
-            reduction.has_fallen_back, reduction.latest = True, None
-            return self._whole.factor(scale, accurate)
-        return reduction.latest
 
 
 class ReducedFactor:
@@ -133,12 +105,31 @@ class ReducedFactor:
         self._work = np.empty(diagonal.size)
         self._negative, self._singular = 0, self._shooting.singular
         self._units = scale[controls, None]
-        gains = np.zeros(1) if self._singular or not controls else self._gains(scale)
-        self.growth, self._gain = float(gains.max()), np.sqrt(1 + gains @ gains)
-        # A right-hand side that is 0, or symmetric, would hide a saddle.
-        if not (self._singular or self._is_convex):
-            noise = np.random.default_rng(0).standard_normal(diagonal.size)
+        changes = np.zeros(scale.size) if self._singular or not controls else self._changes(scale)
+        gains = (changes / scale)[reduction.states]
+        self.growth, self._gain = float(gains.max(initial=0.0)), np.sqrt(1 + gains @ gains)
+        self._singular |= reduction.is_linear and self.growth > MOST_GROWTH
+        self._is_narrow = 0 < reduction.stand_in <= _FEW_INTEGRALS
+        self._is_stiff = self._is_narrow and self._condition(changes) > _STIFF
+
+    def _condition(self, changes: Array) -> float:
+        """The share of the curvature that the preconditioner misses, along those changes."""
+        missed = sum(np.abs(v).mean() * changes[r] ** 2 for r, c, v in self._entries if r == c)
+        known = (self._units**2 / self._inverse.reshape(-1, self._shape[1])).mean(axis=1).sum()
+        return float(missed / known) if known else 0.0
+
+    @property
+    def is_slow(self) -> bool:
+        """Beside a stand-in."""
+        is_long = self._count > _DEARER_THAN_STAND_IN or not self._shooting.tiled
+        return self._is_stiff or (self._is_narrow and is_long)
+
+    def probed(self) -> "ReducedFactor":
+        """A right-hand side that is 0, or symmetric, would hide a saddle."""
+        if not (self._singular or self._is_convex or self._count):
+            noise = np.random.default_rng(0).standard_normal(self._inverse.size)
             self._controls(noise / np.sqrt(self._inverse), self._tolerance, most=_PROBES)
+        return self
 
     def _preconditioned(self, residual: Array) -> Array:
         found, nodes = np.multiply(self._inverse, residual, out=self._work), self._shape[1]
@@ -147,12 +138,12 @@ class ReducedFactor:
             found[part] = inverse(residual[part], *curvatures)
         return found
 
-    def _gains(self, scale: Array) -> Array:
-        """The changes of the scaled states, if the controls change by their sizes."""
+    def _changes(self, scale: Array) -> Array:
+        """By row, if the controls change by their sizes."""
         reduction = self._reduction
         change = self._work.reshape(-1, reduction.nodes)
         change[:] = np.outer(scale[reduction.controls], reduction.roots)
-        return (self._shooting.response(change) / scale)[reduction.states]
+        return self._shooting.response(change)
 
     @property
     def inertia(self) -> tuple[int, int, int]:

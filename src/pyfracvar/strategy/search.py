@@ -20,6 +20,7 @@ from pyfracvar.strategy.starts import verdict
 Plan = Callable[[Context], Refinement]
 
 _SAME_OPTIMUM = 1e-4  # two costs that are relatively this close
+_PROBED = 1e-4  # the accuracy of a solve that looks for negative curvature
 _CARRIED = 0.5  # of the work that came to nothing, that counts against the next try's budget
 
 
@@ -62,6 +63,10 @@ def _curves_downward(outcome: Outcome) -> bool:
     transcription, (z, scale, *_) = outcome.level.transcription, outcome.level.iterate
     none = np.zeros(outcome.level.iterate.slacks.size)
     system = transcription.program.core.system(scale.core, z, transcription.weight, none, *FLAT)
+    if transcription.uses_shooting:  # it knows only the directions that a solve has taken
+        noise = np.random.default_rng(0).standard_normal(z.size)
+        system.solve(transcription.program.times_rows(scale.cost / scale.rows, noise), _PROBED)
+        transcription.free_factors()
     return not system.singular and system.excess > 0
 
 
