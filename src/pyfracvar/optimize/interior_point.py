@@ -30,8 +30,8 @@ from pyfracvar.optimize.stationary import FLAT, is_convex, kind_of_extremum
 _NO_LIMIT_POINT = "toward a limit that it never reaches"
 _SETTLED = 1e-6  # a residual at which the tangent of the central path is good enough
 NEGLIGIBLE = 1e-2  # of the tolerance, that the solve for a step may miss
-# A matrix serves once more if its step has cut the residual to the first share, or to rounding. Its
-# second step counts if that is below the last share of the first.
+# A matrix serves once more if its step has cut the residual to the first share, or to rounding, and
+# has changed the barrier's curvature by less. The next step must be below the last share of it.
 _SETTLING, _ROUNDED, _CONTRACTION = 1e-3, 1e-12, 1e-2
 _EXTRA_ITERATIONS = 30  # after each that is nearly feasible
 # So many steps in a row that are this short, or change the violation so little, call for a
@@ -114,7 +114,7 @@ class InteriorPoint:
         size, system, error = step.size, step.system, state.point.error
         distance = self._distance(step)
         before, is_last = start.violation, length == 1 and distance**3 < target.tolerance
-        is_settled = is_last and not shift and error < max(_SETTLING * start.error, _ROUNDED)
+        is_settled = is_last and not shift and _has_settled(start, state.point, error)
         del step, start  # the point before
         if length:
             state.test.record(distance, length == 1 and not shift)
@@ -371,3 +371,12 @@ class InteriorPoint:
         if self._shows_unbounded(state):
             return Stop("unbounded", how)
         return Stop("stalled", "the iterates run away")
+
+
+def _has_settled(before: Point, after: Point, error: float) -> bool:
+    if not error < max(_SETTLING * before.error, _ROUNDED):
+        return False
+    if not after.slacks.size:
+        return True
+    ratios = after.duals / before.duals * (before.slacks / after.slacks)
+    return bool(ratios.min() > 1 - _SETTLING and ratios.max() < 1 + _SETTLING)
