@@ -77,6 +77,16 @@ def two_lags(order):
             147 / 88,
             0,
         ),
+        (  # x stays 1 until t = 2, and the rest is a plain regulator
+            lambda: problem(
+                interval=(0, 3),
+                lagrangian=x**2 + u**2,
+                dynamics={x.diff(t): at(x, t - 1) * at(u, t - 2)},
+                history={x: 1, u: 0},
+            ),
+            2 + math.tanh(1),
+            0,
+        ),
         (lambda: two_lags(1), 0.3731129, 5e-8),
         (lambda: two_lags(0.8), 0.355120, 5e-7),
     ],

@@ -10,8 +10,10 @@ import sympy
 
 from pyfracvar.compiler.density import Density
 from pyfracvar.compiler.formulas import Formulas
+from pyfracvar.optimize import interior_point
 from pyfracvar.optimize.barrier import on_path, push_inside
 from pyfracvar.optimize.central_path import Target
+from pyfracvar.optimize.directions import newton_step
 from pyfracvar.optimize.interior_point import InteriorPoint
 from pyfracvar.optimize.iterate import Stop, converge
 from pyfracvar.optimize.line_search import Filter, LineSearch
@@ -82,6 +84,19 @@ def test_steps_converge_quadratically_and_leave_earlier_points_alone():
         expected -= 1 - math.exp(-expected)
         assert state.point.z[0] == pytest.approx(expected, rel=1e-6)
     assert first.z[0] == 0.5
+
+
+@pytest.mark.parametrize(("cost", "spared"), [(sympy.exp(a) - a, 1), (a**4, 0)])
+def test_the_last_step_takes_the_matrix_before_it_unless_the_minimum_is_flat(
+    cost, spared, monkeypatch
+):
+    made = []
+    monkeypatch.setattr(
+        interior_point, "newton_step", lambda *given: made.append(1) or newton_step(*given)
+    )
+    state = ended(*interior(*plain(cost, [0.5])))
+    assert abs(state.point.z[0]) < 1e-9
+    assert state.iterations - len(made) == spared
 
 
 def test_a_bound_gets_its_multiplier():

@@ -1,5 +1,7 @@
 """Control problems with many states, which are solved by shooting."""
 
+import gc
+
 import many_states
 import pytest
 from many_states import heat, heated_everywhere
@@ -17,6 +19,21 @@ def test_heat(size, monkeypatch):
     solution = fv.solve(heat(size))
     assert solution.cost == pytest.approx(many_states.HEAT[size], abs=1e-7)
     assert solution.extremum == "minimum"
+
+
+def test_a_finer_rod_is_stiffer_but_takes_no_more_iterations():
+    coarse, fine = (fv.solve(heat(size), starts=1).stats["total_iterations"] for size in (16, 200))
+    assert fine <= coarse + 2
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_the_collector_of_cycles_is_left_as_it_was(enabled):
+    (gc.enable if enabled else gc.disable)()
+    try:
+        fv.solve(heat(2 + enabled))
+        assert gc.isenabled() == enabled
+    finally:
+        gc.enable()
 
 
 @pytest.mark.parametrize("size", [10, 40])
