@@ -56,6 +56,19 @@ def test_strides_solve_the_sums_of_grunwald_and_letnikov():
     np.testing.assert_allclose(fv.solve(problem, fv.Direct(nodes))[x], expected, atol=1e-11)
 
 
+@pytest.mark.parametrize("steps", [1000, 40_000])
+@pytest.mark.parametrize("stiffness", [1e9, 1e13])
+def test_a_jacobian_that_was_stiff_does_not_hold_the_state(stiffness, steps):
+    """A clamp holds x on cos t until t = 1. Then it rises as a line, which the steps follow."""
+    clamp = sympy.Piecewise((stiffness, t < 1 + 1e-9), (0, True))
+    rate = clamp * (sympy.cos(t) - x) + 1e-3
+    problem = fv.Problem(interval=(0, 4), dynamics={x.diff(t): rate}, initial={x: 1})
+    # The last stiff step adds its rate, in which x and cos t have each been rounded.
+    lag, rounding = 1 / stiffness, 4 / steps * stiffness * 2 * 2**-52
+    found = fv.solve(problem, fv.Direct(steps))(x, 4)
+    assert found == pytest.approx(np.cos(1) + 3e-3, abs=lag + rounding)
+
+
 @pytest.mark.parametrize("rate", [x**2, -1 / x], ids=["blow-up", "pole"])
 def test_strides_stop_where_single_steps_do(rate, monkeypatch):
     problem = fv.Problem(interval=(0, 2), dynamics={D(x, 0.9): rate}, initial={x: 1})

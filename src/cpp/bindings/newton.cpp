@@ -56,7 +56,7 @@ ProgramPtr make_program(const py::object& density, const std::array<int, 4>& cou
                         const std::array<std::shared_ptr<Links>, 3>& links,
                         std::vector<std::pair<NodeIndex, int>> held, int link_rows,
                         const py::list& data) {
-  const auto& [whole, plain, penalty] = links;
+  const std::shared_ptr<Links>&whole = links[0], &plain = links[1], &penalty = links[2];
   require(bool(whole), "a program needs links, even if they couple nothing");
   const auto tape = [&](const char* name) {
     return density.attr(name).cast<std::shared_ptr<FormulaTape>>();

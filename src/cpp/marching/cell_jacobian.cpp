@@ -14,6 +14,8 @@ constexpr int kLargestInverse = 48;        // Rows.
 constexpr int kLargestDense = 2000;        // Rows; such an LU takes about a second.
 constexpr int kKrylovSteps = 48;           // More would cost as much as factors with the products.
 constexpr double kKrylovTolerance = 1e-3;  // Newton's method gains no more from a step.
+constexpr double kWeighty = 0.01;          // Of the largest entry in an equation.
+constexpr double kFallen = 0.1;
 
 }  // namespace
 
@@ -21,6 +23,8 @@ CellJacobian::CellJacobian(const MarchEquations& equations, int points)
     : equations_(equations),
       p_(points),
       n_(equations.size()),
+      varies_(
+          equations.slopes->varying(std::vector(equations.slopes->inputs(), Source{nullptr, 1}))),
       slopes_(equations.places.size(), p_) {
   plan(n_ <= kFewUnknowns ? Way::dense : equations.products.empty() ? Way::sparse : Way::iterative);
 }
@@ -72,6 +76,9 @@ int CellJacobian::factor(FormulaTape::Registers& slopes, Block own, double share
       slopes_[k][j] = std::isfinite(slope) ? slope : 0.0;
     }
   }
+  has_weighed_ = false, own_sizes_.clear();
+  for (int row = p_ - 1; row < own.rows; row += p_)
+    own_sizes_.push_back(std::abs(own[row][p_ - 1]));
   // The entry (i, j) of the block goes to block[i · down + j · across].
   const auto enter = [&](double* block, int down, int across, int equation, int place, int link,
                          double factor) {
@@ -102,6 +109,37 @@ int CellJacobian::factor(FormulaTape::Registers& slopes, Block own, double share
     enter(&values_[slot->offset], 1, slot->full ? p_ : 0, equation, place, link, factor), ++slot;
   });
   return pattern_->factor(values_.data());
+}
+
+void CellJacobian::weigh() {
+  const auto size = [&](int place, int link, double factor) {
+    double most = 0;
+    for (int j = 0; j < p_; ++j) most = std::max(most, std::abs(slopes_[place][j]));
+    return most * std::abs(factor) * (link < 0 ? 1 : own_sizes_[equations_.links[link].kernel]);
+  };
+  has_weighed_ = true, weighty_.clear(), stiffness_ = 1;
+  largest_.assign(n_, 0.0), local_.assign(n_, 0.0);
+  each_block([&](int equation, int place, int link, double factor) {
+    largest_[equation] = std::max(largest_[equation], size(place, link, factor));
+    if (link < 0) local_[equation] = std::max(local_[equation], size(place, link, factor));
+  });
+  each_block([&](int equation, int place, int link, double factor) {
+    const double own = varies_[place] ? size(place, link, factor) : 0;
+    if (own > kWeighty * largest_[equation]) weighty_.push_back(place);
+    if (link >= 0 && local_[equation] > 0)
+      stiffness_ = std::max(stiffness_, own / local_[equation]);
+  });
+}
+
+bool CellJacobian::has_fallen(FormulaTape::Registers& slopes) const {
+  return std::ranges::any_of(weighty_, [&](int place) {
+    const double size = equations_.unknown_sizes[equations_.places[place].second];
+    const double *now = slopes.output(place), *then = slopes_[place];
+    for (int j = 0; j < p_; ++j) {
+      if (size * std::abs(now[j]) < kFallen * std::abs(then[j])) return true;
+    }
+    return false;
+  });
 }
 
 void CellJacobian::solve_dense(double* x) {

@@ -23,6 +23,19 @@ class CellJacobian {
   int factor(FormulaTape::Registers& slopes, Block own, double share);
   // In place. False if the factors are to be made anew, in another way.
   bool solve(double* x);
+  // Whether a slope that weighs in its equation has fallen far since `factor`. Steps would then be
+  // short, as if they had converged. `slopes()` must run their tape; it is seldom called.
+  template <class Slopes>
+  bool overstates(Slopes slopes) {
+    if (!has_weighed_) weigh();
+    return !weighty_.empty() && has_fallen(slopes());
+  }
+  // At least 1: how much more a step moves a link's integral than its output, by slopes that vary.
+  // While they stay steep the next step makes up for such an error, and after that none does.
+  double stiffness() {
+    if (!has_weighed_) weigh();
+    return stiffness_;
+  }
   // From now on pivots on all rows, if it did not and that is affordable.
   bool pivot_fully();
 
@@ -32,6 +45,8 @@ class CellJacobian {
   template <class Add>
   void each_block(Add add) const;
   void plan(Way way);
+  void weigh();
+  bool has_fallen(FormulaTape::Registers& slopes) const;
   void solve_dense(double* x);
   void precondition(double* x);
   void add_products(const double* x, double* y);
@@ -46,6 +61,11 @@ class CellJacobian {
   std::optional<SparseBlockLu> pattern_;
   std::vector<BlockSlot> slots_;  // In the order of `each_block`.
   std::vector<double> values_, work_;
+  std::vector<double> own_sizes_, largest_, local_;  // By kernel; the others by equation.
+  std::vector<char> varies_;                         // By place.
+  std::vector<int> weighty_;                         // Places.
+  double stiffness_ = 1;
+  bool has_weighed_ = false;
   Dense slopes_, terms_, sums_;
 };
 

@@ -114,6 +114,10 @@ class CellNewton {
     const double stale = n_ * p() > kLargeJacobian ? kStaleLarge : kStaleSmall;
     bool renew = effort > Effort::reusing || !sign_;
     double previous = kInfinity;
+    if (!renew && jacobian_.overstates([&]() -> auto& { return run_on(slopes_, q), slopes_; })) {
+      if (confirming) return false;
+      renew = true;
+    }
     if (!residual(q, share)) return false;
     for (int count = 0; count < (patient ? kPatientIterations : kIterations); ++count) {
       if (std::ranges::all_of(step_, [](double value) { return value == 0; })) return true;
@@ -132,9 +136,11 @@ class CellNewton {
       const bool stopped = stop_before_poles(q);
       if (patient) kept_ = q;
       double size = take_step(q);
+      const double stiffness = jacobian_.stiffness();
       // The sources are then as near to those of the root as another evaluation would bring them.
-      if (P && size <= std::min(tolerance_, kUnseen) && !renew) return is_principal();
-      if (confirming && (stopped || !(size <= std::min(kForeseen, stale * previous)))) return false;
+      if (P && size * stiffness <= std::min(tolerance_, kUnseen) && !renew) return is_principal();
+      const bool is_near = size <= std::max(std::min(kForeseen, stale * previous), tolerance_);
+      if (confirming && (stopped || !is_near)) return false;
       for (int halvings = 0; !residual(q, share); ++halvings) {
         if (!patient || halvings == 30) return false;
         for (std::size_t i = 0; i < q.size(); ++i) q[i] = (q[i] + kept_[i]) / 2;
@@ -149,7 +155,8 @@ class CellNewton {
       const double rate = rate_ = measured      ? size / previous
                                   : P && !count ? kAgeing * rate_ + kLeastRate
                                                 : 1;
-      if (size * std::min(rate, 1.0) <= tolerance_ ||
+      if (size * std::min(rate, 1.0) * stiffness <= tolerance_ ||
+          (measured && size <= tolerance_) ||
           (size < kRounding && rate > 0.5 && measured && renew)) {
         return is_principal();
       }
