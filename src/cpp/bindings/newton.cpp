@@ -222,6 +222,7 @@ void bind_point(py::module_& m) {
       .def_property_readonly("error", &Point::error)
       .def_property_readonly("merit", &Point::merit)
       .def_property_readonly("largest", &Point::largest)
+      .def("keeps_curvatures", &Point::keeps_curvatures)
       .def("descent", [](const Point& p) { return shown(p.descent(check_signals)); })
       .def("forces",
            [](const Point& p) {

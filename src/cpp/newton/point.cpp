@@ -68,6 +68,15 @@ double Point::merit() const {
 
 double Point::largest() const { return largest_ratio(*this, true); }
 
+bool Point::keeps_curvatures(const Point& other, double share) const {
+  if (other.rows().slacks() != rows().slacks()) return false;
+  for (std::size_t i = 0; i < rows().slacks(); ++i) {
+    const double own = duals->data()[i] * other.slacks->data()[i];
+    if (!(std::abs(other.duals->data()[i] * slacks->data()[i] - own) < share * own)) return false;
+  }
+  return true;
+}
+
 Vector Point::descent(const Poll& poll) const {
   const Vector rhs = new_vector(rows().size());
   add_scaled(nullptr, -1, gradient->data(), rhs->data(), rows().size(), poll);

@@ -23,6 +23,8 @@ struct Point {
   double merit() const;
   // The largest unknown, against its size.
   double largest() const;
+  // Whether the barrier's at the other point are within that share of these, at every node.
+  bool keeps_curvatures(const Point& other, double share) const;
   // Minus the gradient, with the barrier's.
   Vector descent(const Poll& poll) const;
   std::shared_ptr<NewtonSystem> system(double shift, double regularization, const Poll& poll) const;

@@ -114,7 +114,12 @@ class InteriorPoint:
         size, system, error = step.size, step.system, state.point.error
         distance = self._distance(step)
         before, is_last = start.violation, length == 1 and distance**3 < target.tolerance
-        is_settled = is_last and not shift and _has_settled(start, state.point, error)
+        is_settled = (
+            is_last
+            and not shift
+            and start.keeps_curvatures(state.point, _SETTLING)
+            and error < max(_SETTLING * start.error, _ROUNDED)
+        )
         del step, start  # the point before
         if length:
             state.test.record(distance, length == 1 and not shift)
@@ -173,8 +178,9 @@ class InteriorPoint:
             and self.program.can_centre
         )
         centred_below = min(0.7 * state.centred_size, straight) if may_centre else 0.0
-        limits = self._negligible(state), centred_below, straight
-        step, shift = self._simplified(state, *limits), 0.0
+        negligible = NEGLIGIBLE * min(self.target.tolerance, 10 * state.last_mu)
+        limits = negligible, centred_below, straight
+        step, shift = self._simplified(state, *limits) if state.settled else None, 0.0
         if step is None:
             step, shift = newton_step(point, state.shift, options, *limits)
         size, trial, is_centred = step.size, step.trial, not shift and step.size < centred_below
@@ -210,7 +216,7 @@ class InteriorPoint:
     ) -> Step | None:
         """A step with the matrix of the one before, which spares the last factor of a run."""
         system, state.settled, last = state.settled, None, state.test.previous
-        if system is None or last == math.inf:
+        if last == math.inf:
             return None
         accuracy, keep = self.options.step_accuracy, self.options.boundary_fraction
         step = state.point.newton(
@@ -220,11 +226,6 @@ class InteriorPoint:
 
     def _distance(self, step: Step) -> float:
         return step.size if self.target.sizes is None else step.distance(self.target.sizes)
-
-    def _negligible(self, state: InteriorState) -> float:
-        if not self.program.bounds:
-            return NEGLIGIBLE * self.target.tolerance
-        return NEGLIGIBLE * min(self.target.tolerance, 10 * state.last_mu)
 
     def _creeps(self, state: InteriorState, shift: float) -> bool:
         """Whether many steps, most of them shifted, have together gained next to nothing."""
@@ -371,12 +372,3 @@ class InteriorPoint:
         if self._shows_unbounded(state):
             return Stop("unbounded", how)
         return Stop("stalled", "the iterates run away")
-
-
-def _has_settled(before: Point, after: Point, error: float) -> bool:
-    if not error < max(_SETTLING * before.error, _ROUNDED):
-        return False
-    if not after.slacks.size:
-        return True
-    ratios = after.duals / before.duals * (before.slacks / after.slacks)
-    return bool(ratios.min() > 1 - _SETTLING and ratios.max() < 1 + _SETTLING)
