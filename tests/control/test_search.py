@@ -36,7 +36,15 @@ def test_a_path_equation_of_the_states():
 
 @pytest.mark.filterwarnings("ignore:the cost is:pyfracvar.AccuracyWarning")
 @pytest.mark.parametrize(
-    "name", ["maximum_range", "ascent_to_orbit", "f8_aircraft", "alp_rider", "container_crane"]
+    "name",
+    [
+        "maximum_range",
+        "ascent_to_orbit",
+        "f8_aircraft",
+        "alp_rider",
+        "container_crane",
+        "park_ramirez",
+    ],
 )
 def test_the_default_finds_the_best(name):
     state, cost, accuracy = HARDER[name]

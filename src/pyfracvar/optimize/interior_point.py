@@ -67,6 +67,7 @@ class InteriorState(State):
     short_steps: int = 0
     restorations: int = 0
     escapes: int = 0
+    saddle_cost: float = math.inf  # at the last of them
     recent: deque[tuple[float, bool]] = field(default_factory=lambda: deque(maxlen=_WINDOW))
     landing: int = 0  # the steps since it gave up the optimum, and one
 
@@ -285,7 +286,7 @@ class InteriorPoint:
 
     def _classify(self, state: InteriorState, system: NewtonSystem, shift: float) -> str | None:
         """The kind of a stationary point. None, after a move along the lowest curvature, if it
-        needed a shift because it is curved the wrong way."""
+        needed a shift because it is curved the wrong way, unless such a move has just gained nothing."""
         program, point = self.program, state.point
         if not shift:
             return kind_of_extremum(program, system, point.weight)
@@ -295,9 +296,10 @@ class InteriorPoint:
         if is_convex(plain := point.system(0.0, 0.0)):
             return kind_of_extremum(program, plain, point.weight)
         del plain
-        if is_convex(point.system(*FLAT)):
+        is_idle = abs(point.cost - state.saddle_cost) < self.options.least_gain
+        if is_idle or is_convex(point.system(*FLAT)):
             return "undetermined"
-        state.escapes += 1
+        state.escapes, state.saddle_cost = state.escapes + 1, point.cost
         if state.escapes > self.options.max_escapes:
             raise Stop("stalled", "the iteration returns to a saddle point")
         state.point = off_the_saddle(program, state.scale, point, system, seed=state.escapes)
