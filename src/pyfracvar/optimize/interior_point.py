@@ -286,7 +286,7 @@ class InteriorPoint:
 
     def _classify(self, state: InteriorState, system: NewtonSystem, shift: float) -> str | None:
         """The kind of a stationary point. None, after a move along the lowest curvature, if it
-        needed a shift because it is curved the wrong way, unless such a move has just gained nothing."""
+        needed a shift because it is curved the wrong way, unless the last such move was idle."""
         program, point = self.program, state.point
         if not shift:
             return kind_of_extremum(program, system, point.weight)

@@ -24,7 +24,8 @@ _ABSURD = 1e3  # times the size that most constraints give; such a one comes fro
 _MOST_ROUNDS, _FEW = 5, 16
 # By range, a row counts for so many times its spread, and for so much of its size against rounding.
 _SPREADS, _RESOLVED = 30, 1e-6
-_CANCELLING = 10  # terms that are so much larger than their sum set the unit of its steps
+# Terms that are so much larger than their sum set the unit of its steps, at that share of them.
+_CANCELLING, _OF_TERMS = 1e3, 0.1
 
 
 def _length(vector: Array) -> float:
@@ -141,7 +142,8 @@ def estimate_scale(
     # The derivative of a stiff state moves far more than the state does, and tells nothing new.
     units, (equations, sources) = found.copy(), links[:2].astype(int)
     terms = jacobian.term_sizes(sizes, place[equations[links[2] > 0]]) * (curvature == 0)
-    units[sources] = np.fmax(found[sources], terms[place[sources]] / _CANCELLING)
+    is_stiff = (terms := terms[place[sources]]) > _CANCELLING * found[sources]
+    units[sources[is_stiff]] = _OF_TERMS * terms[is_stiff]
     return Scale(found, float(cost_size), floor, by_range, units)
 
 
