@@ -66,7 +66,7 @@ class _Exp(sympy.Function):
 
 
 def _nearest(number: sympy.Number) -> float:
-    """float(number), in a third of the time."""
+    """float(number), without the second normalisation that SymPy gives a Float."""
     return to_float(number._mpf_, rnd="n") if number.is_Float else float(number)
 
 
